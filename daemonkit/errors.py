@@ -1,0 +1,25 @@
+"""Errors whose message is written for the person who reads it."""
+
+from collections.abc import Mapping
+
+__all__ = ["HttpError", "UserError"]
+
+
+class UserError(Exception):
+    """A bad option, file or port. It is shown as one line, so it must hold no secret."""
+
+
+class HttpError(Exception):
+    """Ends a request with a status, and a message that names the cause."""
+
+    def __init__(self, status: int, message: str, headers: Mapping[bytes, bytes] | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.message = message
+        self.headers = headers or {}
+
+
+def quoted(text: object, limit: int = 60) -> str:
+    """Someone else's text, clipped and escaped so that it is safe inside a one-line message."""
+    text = text.decode("utf-8", "replace") if isinstance(text, bytes) else str(text)
+    return repr(text[:limit] + ("…" if len(text) > limit else ""))

@@ -1,0 +1,101 @@
+"""Binding the sockets that a daemon serves on."""
+
+import os
+import resource
+import socket
+from contextlib import suppress
+from typing import Any
+
+from twisted.internet import tcp
+from twisted.internet.address import UNIXAddress
+from twisted.internet.endpoints import quoteStringArgument, serverFromString
+from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IListeningPort, IProtocolFactory
+from twisted.python.failure import Failure
+
+from daemonkit.addresses import join_host_port, split_host_port
+from daemonkit.errors import UserError, quoted
+
+BACKLOG = 4096
+# Left for state files, logs and outgoing connections when peers have taken all the rest.
+RESERVED_DESCRIPTORS = 128
+
+
+def tcp_endpoint(address: str) -> str:
+    """The endpoint string for ``HOST:PORT``. As in Go, an empty host means every interface."""
+    try:
+        host, port = split_host_port(address)
+    except ValueError as error:
+        raise UserError(f"bad address {quoted(address)}: {error}") from None
+    host = host or ("::" if socket.has_dualstack_ipv6() else "0.0.0.0")
+    return f"tcp:{port}:interface={quoteStringArgument(host)}"
+
+
+def listen(reactor: Any, description: str, factory: IProtocolFactory) -> IListeningPort:
+    """Bind now, so that a bad port is reported before twistd detaches.
+
+    ``description`` is a Twisted endpoint string, ``HOST:PORT``, or ``fd:N`` for an inherited socket.
+    """
+    try:
+        if description.startswith("fd:"):
+            return _adopt(reactor, int(description[3:]), factory)
+        port = _bind(reactor, description, factory)
+    except (CannotListenError, OSError) as error:
+        cause = getattr(error, "socketError", error)
+        raise UserError(f"cannot listen on {description}: {getattr(cause, 'strerror', cause)}") from None
+    except (ValueError, TypeError, OverflowError, IndexError):
+        raise UserError(
+            f"cannot listen on {quoted(description)}: expected an endpoint such as "
+            "tcp:8080:interface=127.0.0.1 or unix:/run/waypost.sock"
+        ) from None
+    if isinstance(port, tcp.Port) and port.backlog == tcp.Port.backlog:
+        port.socket.listen(BACKLOG)
+    return port
+
+
+def _bind(reactor: Any, description: str, factory: IProtocolFactory) -> IListeningPort:
+    kind = description.partition(":")[0]
+    if kind in ("", "localhost") or kind.startswith("[") or kind.count(".") == 3:
+        description = tcp_endpoint(description)
+    elif kind == "unix" and "lockfile=" not in description:
+        # The lock lets a restart replace the socket that a crash left behind.
+        description += ":lockfile=1"
+    outcome: list[IListeningPort | Failure] = []
+    serverFromString(reactor, description).listen(factory).addBoth(outcome.append).cancel()
+    if isinstance(outcome[0], Failure):
+        if isinstance(outcome[0].value, CannotListenError | OSError | OverflowError):
+            outcome[0].raiseException()
+        raise UserError(f"cannot listen on {quoted(description)}: it does not bind at once")
+    return outcome[0]
+
+
+def _adopt(reactor: Any, descriptor: int, factory: IProtocolFactory) -> IListeningPort:
+    with socket.socket(fileno=descriptor) as inherited:
+        inherited.setblocking(False)
+        port: IListeningPort = reactor.adoptStreamPort(descriptor, inherited.family, factory)
+    if inherited.family == socket.AF_UNIX:
+        # Twisted unlinks a Unix socket on closing it, but this one belongs to whoever passed it.
+        adopted: Any = port
+        adopted.connectionLost = lambda reason: tcp.Port.connectionLost(adopted, reason)
+    return port
+
+
+def describe(port: IListeningPort, *, secure: bool = False) -> str:
+    """The URL of a bound port."""
+    address: Any = port.getHost()
+    if isinstance(address, UNIXAddress):
+        return f"unix:{os.fsdecode(address.name or b'')}"
+    return f"http{'s' if secure else ''}://{join_host_port(address.host, address.port)}"
+
+
+def claim_descriptors(connections: int) -> int:
+    """Raise the limit on open files towards ``connections``, and return how many of them fit."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = connections + RESERVED_DESCRIPTORS
+    if hard != resource.RLIM_INFINITY:
+        wanted = min(wanted, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        wanted = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(connections, max(wanted - RESERVED_DESCRIPTORS, wanted // 2))

@@ -1,0 +1,117 @@
+"""The options that every daemon takes."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import platformdirs
+from twisted.python import usage
+
+from daemonkit import VERSION
+from daemonkit.errors import UserError
+from daemonkit.web.limits import Limits
+
+_Number = TypeVar("_Number", int, float)
+
+
+def _bounded(parse: Callable[[str], _Number], least: _Number, expected: str) -> Callable[[str], _Number]:
+    def coerce(text: str) -> _Number:
+        try:
+            value = parse(text)
+        except ValueError:
+            raise ValueError(f"expected {expected}") from None
+        if not least <= value < math.inf:
+            raise ValueError(f"expected {expected}")
+        return value
+
+    return coerce
+
+
+whole_number = _bounded(int, 0, "a whole number, 0 or more")
+positive_number = _bounded(int, 1, "a whole number, 1 or more")
+seconds = _bounded(float, 0.001, "a number of seconds above 0")
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    def coerce(text: str) -> str:
+        if text not in choices:
+            raise ValueError(f"expected {' or '.join(choices)}")
+        return text
+
+    return coerce
+
+
+class _NamedParameter:
+    """Twisted's own message for a bad value does not say which option had it."""
+
+    def __init__(self, options: usage.Options, coerce: Callable[[str], object]) -> None:
+        self._options, self._coerce = options, coerce
+
+    def __call__(self, name: str, text: str) -> None:
+        try:
+            self._options[name] = self._coerce(text)
+        except ValueError as error:
+            raise usage.UsageError(f"--{name}: {error}") from None
+
+
+class DaemonOptions(usage.Options):
+    """A subclass names its ``command`` and adds its own options. Any mistake exits with one line."""
+
+    command: str
+
+    optParameters: list[list[Any]] = [
+        ["state-dir", None, None, "Where state is kept (default: $STATE_DIRECTORY, else your data).", Path],
+        ["http", None, "lean", "The HTTP server: lean, or stock for twisted.web.", one_of("lean", "stock")],
+        ["trusted-hops", None, 0, "How many reverse proxies stand in front of the daemon.", whole_number],
+        ["max-connections", None, Limits().connections, "The most open connections.", positive_number],
+        ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", Path],
+        ["key", None, None, "The PEM private key for --cert.", Path],
+        ["tor-control", None, None, "For --onion: the control port of a running tor, or its socket."],
+        ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port through which .onion URLs are reached."],
+    ]
+    optFlags: list[list[Any]] = [
+        ["onion", None, "Also publish an onion service. Starts a tor unless --tor-control is given."],
+        ["unsafe-logging", None, "Log the messages of unexpected errors, which may quote a request."],
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self["listen"] = []
+        for handler in self._dispatch.values():
+            if isinstance(handler, usage.CoerceParameter):
+                handler.dispatch = _NamedParameter(self, handler.coerce)  # type: ignore[method-assign]
+
+    def opt_listen(self, endpoint: str) -> None:
+        """A Twisted endpoint string or HOST:PORT to listen on. Repeat it for several."""
+        self["listen"].append(endpoint)
+
+    def opt_version(self) -> None:
+        """Show Waypost's version and exit."""
+        print(f"waypost {VERSION}")
+        raise SystemExit(0)
+
+    def parseArgs(self, *arguments: str) -> None:
+        if arguments:
+            raise usage.UsageError("every argument must follow an option; see --help")
+
+    def parseOptions(self, options: Sequence[str] | None = None) -> None:
+        try:
+            super().parseOptions(options)
+        except (usage.UsageError, UserError) as error:
+            raise SystemExit(f"{self.command}: {error}") from None
+
+    @property
+    def state_dir(self) -> Path:
+        chosen = self["state-dir"] or os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        return Path(chosen or platformdirs.user_data_path("waypost") / self.command).absolute()
+
+
+class DatabaseOptions(DaemonOptions):
+    """For daemons whose records may live in PostgreSQL."""
+
+    optParameters: list[list[Any]] = [
+        ["database", None, None, "A postgresql:// URL, to share records between instances."],
+        ["database-file", None, None, "A file that holds the --database URL, to keep it out of ps.", Path],
+    ]

@@ -1,0 +1,1 @@
+"""Serving a Klein API over HTTP."""

@@ -1,0 +1,1 @@
+"""Measures censorship, driven over HTTP."""

@@ -1,0 +1,1 @@
+"""Takes Tor bridges from the bridge authority and streams them to distributors."""

@@ -1,0 +1,1 @@
+"""Daemons that tell peers where to find each other."""

@@ -1,0 +1,1 @@
+"""The Invariant broker, which maps server ids to URLs."""

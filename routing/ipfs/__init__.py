@@ -1,0 +1,1 @@
+"""An IPFS delegated router."""

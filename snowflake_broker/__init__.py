@@ -1,0 +1,1 @@
+"""Matches censored Tor users with volunteer WebRTC proxies."""
