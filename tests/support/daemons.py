@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import re
 import signal
 import subprocess
@@ -11,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-BIN = Path(sys.executable).parent
+# scripts/check-install points this at an installed copy.
+BIN = Path(os.environ.get("WAYPOST_BIN") or Path(sys.executable).parent)
 
 
 def wait_for(condition, timeout=30, what=None):
