@@ -20,6 +20,7 @@ class Schema:
 
     Each step is a script in the SQL that both engines share, with the column types INTEGER (64
     bits), REAL, TEXT and BLOB. ``WITHOUT ROWID`` is allowed. No column counts up by itself.
+    PostgreSQL takes no NUL in TEXT, and no more than 2,700 bytes in one index entry.
     """
 
     name: str

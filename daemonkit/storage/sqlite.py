@@ -10,13 +10,14 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, execute, fail, succeed
-from twisted.internet.threads import deferToThreadPool
-from twisted.python.threadpool import ThreadPool
 from zope.interface import implementer
 
 from daemonkit.errors import UserError
 from daemonkit.files import OWNER_ONLY
 from daemonkit.storage.interface import IDatabase, Result, Row, Schema, StorageUnavailable, Transaction
+from daemonkit.storage.workers import Workers
+
+STOP_SECONDS = 2
 
 # Primary result codes that blame the machine, and not our SQL.
 _OUTAGES = {
@@ -25,6 +26,7 @@ _OUTAGES = {
     sqlite3.SQLITE_CORRUPT,
     sqlite3.SQLITE_FULL,
     sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_NOTADB,
     sqlite3.SQLITE_READONLY,
 }
 
@@ -47,7 +49,10 @@ def upgrade(connection: sqlite3.Connection, schema: Schema, path: Path | None) -
     if version and path is not None:
         with closing(sqlite3.connect(_create_private(path.with_suffix(f".v{version}.backup")))) as backup:
             connection.backup(backup)
-    connection.executescript(f"BEGIN; {';'.join(steps)}; PRAGMA user_version = {len(schema.steps)}; COMMIT")
+    # A step may end in a comment, which would swallow a semicolon on its line.
+    connection.executescript(
+        "\n;".join(["BEGIN", *steps, f"PRAGMA user_version = {len(schema.steps)}", "COMMIT"])
+    )
 
 
 def _create_private(path: Path) -> Path:
@@ -81,30 +86,19 @@ def _transact(connection: sqlite3.Connection, begin: str, work: Callable[[Transa
     return result
 
 
-class _Worker:
-    """A connection and the one thread that uses it. Both start on first use, after twistd has forked."""
+class _Session:
+    """A connection that opens on first use, since none may be carried across twistd's fork."""
 
-    def __init__(self, reactor: Any, path: Path, begin: str) -> None:
-        self._reactor, self._path, self._begin = reactor, path, begin
-        self._threads = ThreadPool(0, 1, "sqlite")
-        self._connection: sqlite3.Connection | None = None
+    def __init__(self, path: Path) -> None:
+        self._path = path
 
-    def run(self, work: Callable[[Transaction], Result]) -> Deferred[Result]:
-        if self._threads.joined:
-            return fail(StorageUnavailable("the daemon is stopping"))
-        if not self._threads.started:
-            self._threads.start()
-        return deferToThreadPool(self._reactor, self._threads, self._run, work)
-
-    def _run(self, work: Callable[[Transaction], Result]) -> Result:
-        with _outages_reported():
-            self._connection = self._connection or connect(self._path)
-            return _transact(self._connection, self._begin, work)
+    @cached_property
+    def connection(self) -> sqlite3.Connection:
+        return connect(self._path)
 
     def close(self) -> None:
-        self._threads.stop()
-        if self._connection is not None:
-            self._connection.close()
+        if connection := vars(self).pop("connection", None):
+            connection.close()
 
 
 @implementer(IDatabase)
@@ -121,38 +115,52 @@ class SqliteDatabase(Service):
             raise UserError(f"cannot open {path}: {error}") from None
         self.path = path
         self.available = True
-        self._writer = _Worker(reactor, path, "BEGIN IMMEDIATE")
-        self._reader = _Worker(reactor, path, "BEGIN")
-
-    @cached_property
-    def _inline(self) -> sqlite3.Connection:
-        return connect(self.path)
+        self._inline, self._reading, self._writing = _Session(path), _Session(path), _Session(path)
+        self._reader = Workers(reactor, [self._reading])
+        self._writer = Workers(reactor, [self._writing])
 
     def write(self, work: Callable[[Transaction], Result], notify: str | None = None) -> Deferred[Result]:
-        return self._writer.run(work).addBoth(self._note_availability)
+        def transact(session: _Session) -> Result:
+            try:
+                with _outages_reported():
+                    changes = session.connection.total_changes
+                    result = _transact(session.connection, "BEGIN IMMEDIATE", work)
+            except StorageUnavailable:
+                self.available = False
+                raise
+            # A transaction that changes nothing succeeds on a full disk too.
+            self.available |= session.connection.total_changes != changes
+            return result
 
-    def _note_availability(self, outcome: Any) -> Any:
-        self.available = not isinstance(getattr(outcome, "value", None), StorageUnavailable)
-        return outcome
+        return self._writer.run(transact)
 
     def read(self, work: Callable[[Transaction], Result]) -> Deferred[Result]:
-        return self._reader.run(work)
+        def transact(session: _Session) -> Result:
+            with _outages_reported():
+                return _transact(session.connection, "BEGIN", work)
+
+        return self._reader.run(transact)
 
     def lookup(self, sql: str, parameters: Sequence[Any] = ()) -> Deferred[list[Row]]:
         try:
-            return succeed(self._inline.execute(sql, parameters).fetchall())
+            return succeed(self._inline.connection.execute(sql, parameters).fetchall())
         except sqlite3.DatabaseError as error:
             return fail(_explained(error))
+        except (OverflowError, UnicodeError):
+            return fail()
+        finally:
+            if not self.running:
+                self._inline.close()
 
     def listen(self, listener: Callable[[str | None], object]) -> None:
         """No other instance writes here, so there is nothing to hear."""
 
     def stopService(self) -> None:
         super().stopService()
-        if inline := vars(self).pop("_inline", None):
-            inline.close()
-        self._reader.close()
-        self._writer.close()
+        self._inline.close()
+        for workers, session in ((self._writer, self._writing), (self._reader, self._reading)):
+            if workers.stop(STOP_SECONDS):
+                session.close()
 
 
 @implementer(IDatabase)

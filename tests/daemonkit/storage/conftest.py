@@ -1,0 +1,1 @@
+from tests.support.postgres import engine, postgres  # noqa: F401
