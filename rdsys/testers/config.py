@@ -8,9 +8,6 @@ import msgspec
 class TorTesterConfig(msgspec.Struct, frozen=True, kw_only=True):
     """``backend.tor_tester``. An empty object chooses the built-in tester with these defaults."""
 
-    tor_binary: str = "tor"
-    # A transport's name, to the command that speaks it. Well-known programs on the PATH are found unasked.
-    transport_plugins: dict[str, str] = {}
     # More lines for each tor, such as the authorities of a test network.
     torrc_file: str = ""
     timeout_seconds: Annotated[float, msgspec.Meta(ge=1, le=3600)] = 120

@@ -1,5 +1,6 @@
 """What the backend asks of a tester."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,9 @@ from twisted.internet.defer import Deferred
 from zope.interface import Interface
 
 BATCH_LINES = 25
+MAX_ERROR_CHARACTERS = 200
+
+_PLAIN_WORD = re.compile(r"[(\"']?(?:[A-Za-z_'-]{1,24}|obfs[234]\w{0,5}|\d{1,3}%?)[)\"']?[.,:;!]?")
 
 
 class TesterError(Exception):
@@ -33,3 +37,9 @@ class ITester(Interface):
 
         A line that this tester cannot judge is left out. Fails with `TesterError`, and can be cancelled.
         """
+
+
+def plain_words(message: str) -> str:
+    """Another program's message may quote a bridge line, so only its ordinary words are kept."""
+    words = (word if _PLAIN_WORD.fullmatch(word) else "…" for word in message[:2000].split())
+    return re.sub(r"…( …)+", "…", " ".join(words))[:MAX_ERROR_CHARACTERS]

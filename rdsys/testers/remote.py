@@ -1,6 +1,5 @@
 """The client for bridgestrap and onbasca, which speak the same protocol."""
 
-import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 
@@ -10,15 +9,12 @@ from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
 from daemonkit.fetch import FetchError, Http, fetch
-from rdsys.testers.interface import ITester, TesterError, Verdict
+from rdsys.testers.interface import ITester, TesterError, Verdict, plain_words
 
 __all__ = ["RemoteTester"]
 
 # onbasca downloads a file through each bridge in turn before it answers.
 DEADLINE_SECONDS = 30 * 60
-MAX_ERROR_CHARACTERS = 200
-
-_PLAIN_WORD = re.compile(r"[(\"']?[A-Za-z_'-]{1,24}[)\"']?[.,:;!]?")
 
 
 class _Result(msgspec.Struct):
@@ -70,7 +66,7 @@ def parse_verdicts(body: bytes, lines: Sequence[str], now: float) -> dict[str, V
     except (ValueError, RecursionError):
         raise TesterError("its reply is not the expected JSON") from None
     if reply.error:
-        raise TesterError(f"it reports: {_plain_words(reply.error)}")
+        raise TesterError(f"it reports: {plain_words(reply.error)}")
     if reply.bridge_results is None:
         raise TesterError("its reply has no bridge_results")
     verdicts = {}
@@ -83,7 +79,7 @@ def parse_verdicts(body: bytes, lines: Sequence[str], now: float) -> dict[str, V
             result.functional,
             _tested_at(result.last_tested, now),
             result.ratio,
-            _plain_words(result.error) if result.error else None,
+            plain_words(result.error) if result.error else None,
         )
     return verdicts
 
@@ -96,9 +92,3 @@ def _tested_at(text: str | None, now: float) -> float:
     seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     # Go writes the year 1 for a time that was never set.
     return seconds if 0 < seconds < now else now
-
-
-def _plain_words(message: str) -> str:
-    """A tester's message may quote a bridge line, so only its ordinary words are kept."""
-    words = (word if _PLAIN_WORD.fullmatch(word) else "…" for word in message[:2000].split())
-    return re.sub(r"…( …)+", "…", " ".join(words))[:MAX_ERROR_CHARACTERS]
