@@ -1,8 +1,11 @@
 """IP addresses as peers and operators write them."""
 
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address
 
 IPAddress = IPv4Address | IPv6Address
+
+_NAT64 = IPv6Network("64:ff9b::/96")
+_GLOBAL_UNICAST = IPv6Network("2000::/3")
 
 
 def parse_ip(text: str) -> IPAddress | None:
@@ -16,6 +19,13 @@ def parse_ip(text: str) -> IPAddress | None:
 
 def is_public(address: IPAddress) -> bool:
     """Whether the whole internet can route to this one host."""
+    if isinstance(address, IPv6Address):
+        # A gateway carries these on to the IPv4 address inside them.
+        inner = IPv4Address(address.packed[12:]) if address in _NAT64 else address.sixtofour
+        if inner is not None:
+            return is_public(inner)
+        if address not in _GLOBAL_UNICAST:
+            return False
     return address.is_global and not address.is_multicast
 
 

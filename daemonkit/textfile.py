@@ -29,9 +29,11 @@ _MARKS = (
 _INVISIBLE = " \t\f\v\u00a0\u200b\ufeff\x1a"
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TRAILING_COMMENT = re.compile(r"\s+#.*")
-_JSON_STRING_OR_NOISE = re.compile(
-    r'("(?:[^"\\\n]|\\.)*+"?)|(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)|,(?=\s*+[]}])|[\u00a0\ufeff\x1a]', re.DOTALL
+_JSON_STRING = r'("(?:[^"\\\n]|\\.)*+"?)'
+_STRING_OR_NOISE = re.compile(
+    _JSON_STRING + r"|(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)|[\u00a0\ufeff\x1a]", re.DOTALL
 )
+_STRING_OR_LAST_COMMA = re.compile(_JSON_STRING + r"|,(?=\s*+[]}])", re.DOTALL)
 
 
 class FileError(UserError):
@@ -113,7 +115,8 @@ def read_lines(path: Path, *, trailing_comments: bool = True) -> list[tuple[int,
 
 def parse_json(text: str, source: Path | str, first_line: int = 1) -> Any:
     """JSON that may have comments and trailing commas."""
-    plain = _JSON_STRING_OR_NOISE.sub(lambda found: found[1] or " " + "\n" * found[0].count("\n"), text)
+    plain = _STRING_OR_NOISE.sub(lambda found: found[1] or " " + "\n" * found[0].count("\n"), text)
+    plain = _STRING_OR_LAST_COMMA.sub(lambda found: found[1] or " ", plain)
     try:
         return json.loads(require_decoded(plain, source, first_line))
     except json.JSONDecodeError as error:

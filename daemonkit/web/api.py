@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import msgspec
 from klein import Klein
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from twisted.internet.defer import CancelledError
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.iweb import IRequest
@@ -26,6 +26,7 @@ TEXT = b"text/plain; charset=utf-8"
 HTML = b"text/html; charset=utf-8"
 
 _log = Logger()
+_Body = TypeVar("_Body")
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
 
 
@@ -82,7 +83,7 @@ class Api:
         request.setHeader(b"x-content-type-options", b"nosniff")
         for name, value in error.headers.items():
             request.setHeader(name, value)
-        return self.error_body(request, error)
+        return _with_length(self.error_body(request, error), request)
 
     def failed(self, request: Request, failure: Failure) -> bytes | None:
         """The reply to a request whose handler raised."""
@@ -117,9 +118,24 @@ def _as_http_error(failure: Failure) -> HttpError:
     return HttpError(500, "internal error")
 
 
+def _with_length(body: _Body, request: Request) -> _Body:
+    """Klein would send even a whole body in chunks."""
+    if isinstance(body, bytes) and (body or request.method != b"HEAD") and not request.startedWriting:
+        request.setHeader(b"content-length", b"%d" % len(body))
+    return body
+
+
+class _App(Klein):
+    def execute_endpoint(self, endpoint: str, request: Any, *args: Any, **kwargs: Any) -> Any:
+        result = super().execute_endpoint(endpoint, request, *args, **kwargs)
+        if isinstance(result, Deferred):
+            return result.addCallback(_with_length, request)
+        return _with_length(result, request)
+
+
 def make_app() -> Klein:
     """A Klein app with the routes that every daemon has. A final slash is optional on every path."""
-    app = Klein()
+    app = _App()
     app.url_map.strict_slashes = False
     app.url_map.merge_slashes = False
 
@@ -135,14 +151,14 @@ def make_app() -> Klein:
     @app.route("/openapi.json", methods=["GET"])
     def openapi(api: Api, request: Request) -> bytes:
         request.setHeader(b"content-type", JSON)
-        return _openapi_document(Path(inspect.getfile(type(api))).with_name("openapi.yaml"))
+        return openapi_document(Path(inspect.getfile(type(api))).with_name("openapi.yaml"))
 
     app.handle_errors(lambda api, request, failure: api.failed(request, failure))
     return app
 
 
 @cache
-def _openapi_document(path: Path) -> bytes:
+def openapi_document(path: Path) -> bytes:
     """The ``openapi.yaml`` beside an API's module, with the common routes added."""
     import yaml
 

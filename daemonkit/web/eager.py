@@ -25,6 +25,11 @@ class _EagerServer(tcp.Server):
             data = data[sent:]
         super().write(data)
 
+    def abortConnection(self) -> None:
+        # Nothing written after this may go out, or a cut reply could look whole.
+        self._burst = self.bufferSize
+        super().abortConnection()
+
     def doRead(self) -> Any:
         self._burst = 0
         return super().doRead()

@@ -42,6 +42,7 @@ class LeanChannel:
         "_queue",
         "_read_ahead",
         "_refused",
+        "_repeated_headers",
         "_target",
         "_unparsed_bytes",
         "deadline",
@@ -63,6 +64,7 @@ class LeanChannel:
         # The request that is being read: its head so far, then the request itself until its body ends.
         self._target = b""
         self._headers: dict[bytes, bytes] = {}
+        self._repeated_headers = 0
         self._arriving: LeanRequest | None = None
         self._unparsed_bytes = 0
         self._input_deadline = 0
@@ -127,7 +129,10 @@ class LeanChannel:
     def on_header(self, name: bytes, value: bytes) -> None:
         name = name.lower()
         headers = self._headers
-        headers[name] = headers[name] + b", " + value if name in headers else value
+        if name in headers:
+            self._repeated_headers += 1
+            value = headers[name].rstrip(b" \t") + b", " + value
+        headers[name] = value
 
     def on_headers_complete(self) -> None:
         parser = self._parser
@@ -137,7 +142,9 @@ class LeanChannel:
         self._arriving = request = LeanRequest(self, parser.get_method(), target, headers)
         # Trailers land in the new dict, which is then dropped, so they cannot pose as headers.
         self._target, self._headers = b"", {}
-        if self._input_deadline or self._unparsed_bytes > server.limits.header_bytes or len(headers) > 20:
+        # A head that came in one small read with few lines cannot be over a limit.
+        unusual = self._input_deadline or self._repeated_headers or len(headers) > 20
+        if unusual or self._unparsed_bytes > server.limits.header_bytes:
             self._check_head_size(request)
         self._input_deadline = 0
         request.keep_alive = parser.should_keep_alive() and not server.draining
@@ -156,7 +163,8 @@ class LeanChannel:
     def _check_head_size(self, request: LeanRequest) -> None:
         limits, headers = self.server.limits, request.headers
         size = len(request.uri) + sum(len(name) + len(value) + 4 for name, value in headers.items())
-        if size > limits.header_bytes or len(headers) > limits.header_count:
+        lines, self._repeated_headers = len(headers) + self._repeated_headers, 0
+        if size > limits.header_bytes or lines > limits.header_count:
             raise headers_too_large(limits)
 
     @staticmethod
@@ -182,12 +190,12 @@ class LeanChannel:
         server.buffered_body_bytes += len(part)
         if not request.body:
             request.body = part
-        elif isinstance(request.body, bytearray):
+        else:
+            request.body = request.body if isinstance(request.body, bytearray) else bytearray(request.body)
             request.body += part
+            # A body that comes in one piece is handled at once, so it is spared.
             if server.buffered_body_bytes > server.limits.buffered_body_bytes:
                 raise too_many_uploads()
-        else:
-            request.body = bytearray(request.body) + part
         if len(request.body) > request.match.body_limit:
             raise body_too_large(request.match.body_limit)
 
@@ -199,7 +207,7 @@ class LeanChannel:
         self._unparsed_bytes = self._input_deadline = 0
         self.server.buffered_body_bytes -= len(request.body)
         if self._headers:
-            self._headers = {}
+            self._headers, self._repeated_headers = {}, 0
         if self._current is None and not self._queue and not self.output_paused:
             if not request.keep_alive:
                 self._parser = None

@@ -54,8 +54,15 @@ class _StockRequest(web.Request):
         self.write(server.api.refuse(self, match.refusal))
         self.finish()
 
+    def registerProducer(self, producer: Any, streaming: bool) -> None:
+        super().registerProducer(producer, streaming)
+        if self.channel.output_paused:
+            producer.pauseProducing()
+
     def write(self, data: bytes) -> None:
         self.responseHeaders.removeHeader(b"server")
+        if self.code in http.NO_BODY_CODES:
+            self.responseHeaders.removeHeader(b"content-length")
         super().write(data)
 
 
@@ -116,7 +123,7 @@ class StockChannel(http.HTTPChannel):
         if not self._reading_head:
             self._head_begins()
         size = self._receivedHeaderSize + len(line)
-        if size > limits.header_bytes or self._receivedHeaderCount >= limits.header_count + (not line):
+        if size > limits.header_bytes or self._receivedHeaderCount >= limits.header_count:
             raise headers_too_large(limits)
         super().lineReceived(line)
 
