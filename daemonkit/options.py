@@ -11,6 +11,7 @@ from twisted.python import usage
 
 from daemonkit import VERSION
 from daemonkit.errors import UserError
+from daemonkit.textfile import read_lines
 from daemonkit.web.limits import Limits
 
 _Number = TypeVar("_Number", int, float)
@@ -43,6 +44,10 @@ def one_of(*choices: str) -> Callable[[str], str]:
     return coerce
 
 
+def _torrc_lines(path: str) -> list[str]:
+    return [line for _, line in read_lines(Path(path), trailing_comments=False)]
+
+
 class _NamedParameter:
     """Twisted's own message for a bad value does not say which option had it."""
 
@@ -69,6 +74,7 @@ class DaemonOptions(usage.Options):
         ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", Path],
         ["key", None, None, "The PEM private key for --cert.", Path],
         ["tor-control", None, None, "For --onion: the control port of a running tor, or its socket."],
+        ["torrc", None, None, "A file of extra lines for any tor that the daemon starts.", _torrc_lines],
         ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port through which .onion URLs are reached."],
     ]
     optFlags: list[list[Any]] = [
@@ -79,6 +85,7 @@ class DaemonOptions(usage.Options):
     def __init__(self) -> None:
         super().__init__()
         self["listen"] = []
+        self["torrc"] = []
         for handler in self._dispatch.values():
             if isinstance(handler, usage.CoerceParameter):
                 handler.dispatch = _NamedParameter(self, handler.coerce)  # type: ignore[method-assign]
