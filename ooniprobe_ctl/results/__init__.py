@@ -1,0 +1,3 @@
+"""What runs have measured, as it is kept on disk."""
+
+__all__: list[str] = []
