@@ -1,0 +1,3 @@
+"""Several brokers acting as one, through Redis."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""What the broker counts, and how it publishes that without exposing anyone."""
+
+__all__: list[str] = []
