@@ -1,0 +1,83 @@
+"""Asking a URL for its id, without becoming a way into the broker's network."""
+
+from collections.abc import Iterable
+from ipaddress import IPv4Address, IPv6Address, ip_network
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from twisted.internet.defer import CancelledError, Deferred, gatherResults
+from twisted.internet.interfaces import IReactorTime
+
+from daemonkit.addresses import IPAddress
+from daemonkit.dialing import ForbiddenAddress, is_onion
+from daemonkit.fetch import FetchError, Http, fetch
+from routing.invariant.messages import parse_id_reply, place
+
+TIMEOUT_SECONDS = 5
+ONION_TIMEOUT_SECONDS = 30
+MAX_REPLY_BYTES = 1024
+
+_NAT64 = ip_network("64:ff9b::/96")
+
+
+def may_reach_private(address: IPAddress) -> bool:
+    if isinstance(address, IPv6Address):
+        # A gateway carries these on to the IPv4 address inside them.
+        address = IPv4Address(address.packed[12:]) if address in _NAT64 else address.sixtofour or address
+    return not (address.is_link_local or address.is_multicast)
+
+
+class Answer(NamedTuple):
+    url: str
+    id: str | None = None
+    # Why there is no id. It never quotes the reply, which the registrant may have no right to see.
+    problem: str = ""
+    forbidden: bool = False
+
+
+class Prober:
+    """``public`` and ``private`` are clients guarded by `is_public` and `may_reach_private`."""
+
+    def __init__(self, clock: IReactorTime, public: Http, private: Http) -> None:
+        self._clock, self._public, self._private = clock, public, private
+        self._awaited: set[Deferred[list[Answer]]] = set()
+
+    async def ask(self, urls: Iterable[str], *, is_local: bool) -> list[Answer]:
+        http = self._private if is_local else self._public
+        questions = [Deferred.fromCoroutine(self._ask_one(http, url)) for url in urls]
+        # Cancelling the questions themselves could pass for silence from the server, which permits a move.
+        answers: Deferred[list[Answer]] = Deferred()
+        gatherResults(questions, consumeErrors=True).chainDeferred(answers)
+        self._awaited.add(answers)
+        try:
+            return await answers
+        except CancelledError:
+            for question in questions:
+                question.cancel()
+            raise
+        finally:
+            self._awaited.remove(answers)
+
+    def give_up(self) -> None:
+        """Cancel every `ask` in progress."""
+        for answers in list(self._awaited):
+            answers.cancel()
+
+    async def _ask_one(self, http: Http, url: str) -> Answer:
+        timeout = ONION_TIMEOUT_SECONDS if is_onion(urlsplit(url).hostname or "") else TIMEOUT_SECONDS
+        try:
+            reply = await fetch(
+                http, self._clock, "GET", f"{place(url)}/id/", timeout=timeout, max_bytes=MAX_REPLY_BYTES
+            )
+        except ForbiddenAddress:
+            problem = "its address is link-local, or private (which needs a local request or --allow-private)"
+            return Answer(url, problem=problem, forbidden=True)
+        except FetchError as error:
+            return Answer(url, problem=str(error))
+        if reply.status != 200:
+            note = ", and redirects are not followed" if 300 <= reply.status < 400 else ""
+            return Answer(url, problem=f"its /id/ has status {reply.status}{note}")
+        try:
+            return Answer(url, parse_id_reply(reply.body))
+        except ValueError:
+            return Answer(url, problem="its /id/ is not 64 hexadecimal digits")
