@@ -129,6 +129,8 @@ class PostgresDatabase(Service):
         return workers.run(attempt)
 
     def _explained(self, error: psycopg.Error, session: Session) -> Exception:
+        if isinstance(error, psycopg.errors.ConnectionTimeout):
+            self._note_outage(summary(error))
         if session.broken:
             session.close()
             return StorageUnavailable(_AWAY)
@@ -185,7 +187,7 @@ class PostgresDatabase(Service):
         if self._reachable and not self._stopping.is_set():
             self._reachable = False
             self._reactor.callFromThread(_log.warn, "PostgreSQL is away: {cause}", cause=cause)
-            for session in self._sessions:
+            for session in (self._monitor, *self._sessions):
                 session.cut()
 
     def stopService(self) -> None:

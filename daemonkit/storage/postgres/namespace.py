@@ -18,6 +18,9 @@ class Namespace:
         # Shared by running instances, so that a migration can tell that there are some.
         self.presence_lock = self._lock_key("presence")
 
+    def __str__(self) -> str:
+        return f"the PostgreSQL schema {self.name}"
+
     def _lock_key(self, purpose: str) -> int:
         return int.from_bytes(sha256(f"waypost {self.name} {purpose}".encode()).digest()[:7])
 
@@ -43,7 +46,7 @@ class Namespace:
         """Apply the missing steps, inside the caller's transaction."""
         connection.execute("SELECT pg_advisory_xact_lock($1)", [self.write_lock])
         version = self.version(connection)
-        steps = self.schema.steps_after(version, f"the PostgreSQL schema {self.name}")
+        steps = self.schema.steps_after(version, self)
         if not version:
             # "IF NOT EXISTS" would need the right to create schemas even when an administrator made it.
             if not connection.execute("SELECT 1 FROM pg_namespace WHERE nspname = $1", [self.name]).rowcount:

@@ -69,6 +69,10 @@ def _parse(url: str) -> dict[str, Any]:
         raise UserError(f"the database URL is malformed: {advice}")
     try:
         parameters = conninfo_to_dict(url)
+        # psycopg lets the resolver's UnicodeError through. A leading slash marks a socket's folder.
+        for host in str(parameters.get("host", "")).split(","):
+            if not host.startswith("/"):
+                host.encode("idna")
     except (psycopg.Error, UnicodeError):
         raise UserError(f"the database URL is malformed or has an unknown parameter: {advice}") from None
     ports = str(parameters.get("port", "")).split(",")
