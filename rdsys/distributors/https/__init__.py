@@ -1,0 +1,3 @@
+"""The web page that gives bridge lines and a QR code."""
+
+__all__: list[str] = []
