@@ -9,12 +9,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from prometheus_client import Gauge
 from twisted.application.service import MultiService, Service
-from twisted.internet.defer import Deferred, gatherResults, maybeDeferred
+from twisted.internet.base import ReactorBase
+from twisted.internet.defer import Deferred, DeferredLock, gatherResults, maybeDeferred
 from twisted.internet.interfaces import IListeningPort, IProtocolFactory
 from twisted.logger import Logger
 
 from daemonkit import systemd
+from daemonkit.clock import SteadyTimers
 from daemonkit.errors import HttpError, UserError
 from daemonkit.listening import claim_descriptors, describe, listen
 from daemonkit.logs import scrub_logs
@@ -47,6 +50,10 @@ class Daemon(MultiService):
         self._servers: list[HttpServer] = []
         self._reloaders: list[Callable[[], object]] = []
         self._drainers: list[Callable[[], object]] = []
+        self._reloading = DeferredLock()
+        self._reloaded_all = True
+        if isinstance(reactor, ReactorBase):
+            self.add(SteadyTimers(reactor))
 
     @classmethod
     @contextmanager
@@ -57,11 +64,8 @@ class Daemon(MultiService):
         scrub_logs(exception_messages=options["unsafe-logging"])
         try:
             yield cls(options, reactor)
-        except (UserError, HttpError) as error:
-            raise SystemExit(f"{options.command}: {error}") from None
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            raise SystemExit(f"{options.command}: {place}{error.strerror or error}") from None
+        except (UserError, HttpError, OSError) as error:
+            raise SystemExit(f"{options.command}: {_explain(error)}") from None
 
     @cached_property
     def state_dir(self) -> Path:
@@ -111,15 +115,43 @@ class Daemon(MultiService):
         server = self.add(HttpServer(self.reactor, api, limits, stock=options["http"] == "stock"))
         self._servers.append(server)
         plain = server.factory()
-        factory = self._with_tls(plain, options["cert"] or cert, options["key"] or key)
+        factory = self._with_tls(api, plain, options["cert"] or cert, options["key"] or key)
         endpoints: Sequence[str] = options["listen"] or systemd.activated_endpoints() or [default]
         for endpoint in endpoints:
             port = self.listen(endpoint, factory)
             if options["http"] == "lean":
                 write_eagerly(port)
             self.urls.append(describe(port, secure=factory is not plain or endpoint.startswith("ssl:")))
+        if options["onion"]:
+            self._publish_onion(api, server.factory(onion=True))
+        _export(api, "healthy", "1 while /healthz says ok.", lambda: api.health().get("status") == "ok")
+        _export(
+            api, "last_reload_successful", "0 after a SIGHUP that met a bad file.", lambda: self._reloaded_all
+        )
 
-    def _with_tls(self, factory: IProtocolFactory, cert: Path | None, key: Path | None) -> IProtocolFactory:
+    def _publish_onion(self, api: Api, factory: IProtocolFactory) -> None:
+        from daemonkit import onion
+        from daemonkit.dialing import local_endpoint
+        from daemonkit.torrc import find_program
+
+        options, command = self.options, self.options.command
+        if options["tor-control"] is None:
+            find_program("tor")
+            source = onion.own_tor(self.reactor, options["torrc"], self.state_dir / f"{command}.tor")
+        else:
+            password = options["tor-password-file"] and read_token(options["tor-password-file"])
+            source = onion.running_tor(
+                self.reactor, local_endpoint(self.reactor, options["tor-control"]), password
+            )
+        key = onion.stored_key(self.state_dir / f"{command}.onion-key")
+        # A listener of its own is what tells visitors apart from programs on this machine.
+        address: Any = self.listen("127.0.0.1:0", factory).getHost()
+        service = self.add(onion.OnionService(self.reactor, command, source, key, address.port))
+        _export(api, "onion_published", "1 while tor publishes the onion service.", lambda: service.published)
+
+    def _with_tls(
+        self, api: Api, factory: IProtocolFactory, cert: Path | None, key: Path | None
+    ) -> IProtocolFactory:
         if cert is None and key is None:
             return factory
         if cert is None or key is None:
@@ -130,6 +162,12 @@ class Daemon(MultiService):
 
         certificate = ReloadableCertificate(cert, key)
         self.on_reload(certificate.reload)
+        _export(
+            api,
+            "certificate_expiry_timestamp_seconds",
+            "When the TLS certificate expires.",
+            lambda: certificate.expires,
+        )
         secured = TLSMemoryBIOFactory(certificate, False, factory)
         secured.noisy = False
         return secured
@@ -145,16 +183,21 @@ class Daemon(MultiService):
         systemd.notify("READY=1")
 
     def _on_hangup(self) -> None:
-        Deferred.fromCoroutine(self.reload())
+        # One reload runs and at most one waits, which then sees every change made meanwhile.
+        if self.running and not self._reloading.waiting:
+            self._reloading.run(self.reload)
 
     async def reload(self) -> None:
+        succeeded = 0
         for reload in self._reloaders:
             try:
                 await maybeDeferred(reload)
-            except UserError as error:
-                _log.error("Not reloaded, so the old content stays in use: {error}", error=str(error))
+                succeeded += 1
+            except (UserError, OSError) as error:
+                _log.error("Not reloaded, so the old content stays in use: {error}", error=_explain(error))
             except Exception:
                 _log.failure("A reload failed")
+        self._reloaded_all = succeeded == len(self._reloaders)
         _log.info("Finished reloading")
 
     def stopService(self) -> Deferred[None]:
@@ -184,6 +227,17 @@ class Daemon(MultiService):
         stopped: Deferred[None] = Deferred()
         Deferred.fromCoroutine(in_turn())
         return stopped
+
+
+def _export(api: Api, name: str, meaning: str, read: Callable[[], float]) -> None:
+    Gauge(name, meaning, namespace="waypost", registry=api.registry).set_function(read)
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}"
 
 
 def _warn_of_slow_stop(outcome: object, timeout: float) -> None:

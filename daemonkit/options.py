@@ -44,6 +44,12 @@ def one_of(*choices: str) -> Callable[[str], str]:
     return coerce
 
 
+def _not_empty(text: str) -> str:
+    if not text.strip():
+        raise ValueError("the value is empty")
+    return text
+
+
 def _torrc_lines(path: str) -> list[str]:
     return [line for _, line in read_lines(Path(path), trailing_comments=False)]
 
@@ -74,6 +80,7 @@ class DaemonOptions(usage.Options):
         ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", Path],
         ["key", None, None, "The PEM private key for --cert.", Path],
         ["tor-control", None, None, "For --onion: the control port of a running tor, or its socket."],
+        ["tor-password-file", None, None, "The password of --tor-control, if it has no cookie.", Path],
         ["torrc", None, None, "A file of extra lines for any tor that the daemon starts.", _torrc_lines],
         ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port through which .onion URLs are reached."],
     ]
@@ -106,8 +113,14 @@ class DaemonOptions(usage.Options):
     def parseOptions(self, options: Sequence[str] | None = None) -> None:
         try:
             super().parseOptions(options)
+            self._check_combinations()
         except (usage.UsageError, UserError) as error:
             raise SystemExit(f"{self.command}: {error}") from None
+
+    def _check_combinations(self) -> None:
+        for option, needed in (("tor-control", "onion"), ("tor-password-file", "tor-control")):
+            if self[option] is not None and not self[needed]:
+                raise UserError(f"--{option} has no effect without --{needed}")
 
     @property
     def state_dir(self) -> Path:
@@ -119,6 +132,11 @@ class DatabaseOptions(DaemonOptions):
     """For daemons whose records may live in PostgreSQL."""
 
     optParameters: list[list[Any]] = [
-        ["database", None, None, "A postgresql:// URL, to share records between instances."],
+        ["database", None, None, "A postgresql:// URL, to share records between instances.", _not_empty],
         ["database-file", None, None, "A file that holds the --database URL, to keep it out of ps.", Path],
     ]
+
+    def _check_combinations(self) -> None:
+        super()._check_combinations()
+        if self["database"] and self["database-file"]:
+            raise UserError("give --database or --database-file, but not both")

@@ -17,16 +17,16 @@ from daemonkit.textfile import FileError, read_text
 class ReloadableCertificate:
     def __init__(self, chain_file: Path, key_file: Path) -> None:
         self._chain_file, self._key_file = chain_file, key_file
-        self._context = self._load()
+        self.reload()
 
     def reload(self) -> None:
         """Raises FileError, and keeps the old certificate, if the new files are unusable."""
-        self._context = self._load()
+        self._context, self.expires = self._load()
 
     def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
         return SSL.Connection(self._context, None)
 
-    def _load(self) -> SSL.Context:
+    def _load(self) -> tuple[SSL.Context, float]:
         try:
             leaf, *issuers = x509.load_pem_x509_certificates(_read_pem(self._chain_file))
         except ValueError:
@@ -46,7 +46,7 @@ class ReloadableCertificate:
             context: SSL.Context = options.getContext()
         except SSL.Error as error:
             raise FileError(self._chain_file, f"OpenSSL refuses this certificate: {error}") from None
-        return context
+        return context, leaf.not_valid_after_utc.timestamp()
 
 
 def _read_pem(path: Path) -> bytes:

@@ -17,8 +17,10 @@ b6      any     obfs4 127.0.0.1:6026 with iat-mode=1, obfs3 127.0.0.1:6036
 
 import os
 import re
+import socket
 import subprocess
 
+from daemonkit.addresses import split_host_port
 from tests.support.daemons import wait_for
 from tests.support.needs import program
 from tests.support.network import require_isolation
@@ -82,6 +84,15 @@ def _nodes():
             "CookieAuthentication 1",
         ],
     }
+
+
+def onion_url(daemon, times=1):
+    """The address of a daemon run with --onion, once its log has announced it this many times."""
+
+    def announced():
+        return re.findall(r"is published at (\S+)\n", daemon.log)[times - 1 :]
+
+    return wait_for(announced, 150, "the onion service to be published")[0]
 
 
 class TorNetwork:
@@ -152,6 +163,13 @@ class TorNetwork:
             self._launch("ba")
             wait_for(lambda: holds("networkstatus-bridges", entries), 60, "the bridge status")
         return folder
+
+    def forget_descriptors(self):
+        """Make the client look up onion services afresh, as it must after one has moved or was absent."""
+        cookie = (self.directory / "client" / "control_auth_cookie").read_bytes().hex()
+        with socket.create_connection(split_host_port(self.control), 30) as control:
+            control.sendall(f"AUTHENTICATE {cookie}\r\nSIGNAL NEWNYM\r\nQUIT\r\n".encode())
+            assert control.makefile().read().count("250 ") == 3
 
     def kill(self, name):
         """Stop a node, such as "b1" or "client". A test that does so must `revive` it."""
