@@ -69,13 +69,13 @@ class Scrubber:
         return self._text(data.decode("latin-1"), echoed).encode("latin-1")
 
     def _text(self, text: str, echoed: bool) -> str:
+        if echoed or self._own_ipv6:
+            text = _without(text, self._ipv6_spans(text, echoed))
         for spelling, pattern in self._own_spellings:
             if spelling in text:
                 text = pattern.sub(SCRUBBED, text)
         if echoed:
             text = _without(text, _public_ipv4_spans(text))
-        if echoed or self._own_ipv6:
-            text = _without(text, self._ipv6_spans(text, echoed))
         return text
 
     def _ipv6_spans(self, text: str, echoed: bool) -> list[tuple[int, int]]:
