@@ -1,6 +1,8 @@
 """Parsers for the kinds of argument that several nettests take."""
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from daemonkit.addresses import parse_ip, split_host_port
 from ooniprobe_ctl.nettests.context import Context, Helper
@@ -8,6 +10,8 @@ from ooniprobe_ctl.nettests.interface import Arguments, INettest, Unavailable
 from ooniprobe_ctl.nettests.net.urls import Url, ascii_host
 
 MAX_TIMEOUT = 3600
+
+_Address = TypeVar("_Address")
 
 
 def text(value: Any) -> str:
@@ -53,7 +57,11 @@ def helpers_for(nettest: INettest, context: Context, arguments: Arguments) -> li
     return [Helper(backend)] if backend else list(context.helpers.get(nettest.helper, ()))
 
 
-def required_helper(nettest: INettest, context: Context, arguments: Arguments) -> Helper:
-    if helpers := helpers_for(nettest, context, arguments):
-        return helpers[0]
+def helper_at(
+    nettest: INettest, context: Context, arguments: Arguments, parse: Callable[[str], _Address]
+) -> _Address:
+    """The first of `helpers_for` that ``parse`` takes. Raises Unavailable."""
+    for helper in helpers_for(nettest, context, arguments):
+        with suppress(ValueError):
+            return parse(helper.address)
     raise Unavailable(nettest.helper, f"Not run: no bouncer named the test helper {nettest.helper}.")

@@ -40,7 +40,7 @@ class TorSettings:
     socks: str = DEFAULT_TOR_SOCKS
     # Lines for each torrc, such as those that join a private Tor network.
     torrc: Sequence[str] = ()
-    # Where their data directories are made. None means the system's temporary directory.
+    # Where torsf keeps tor's data between runs. None means that it starts afresh.
     directory: Path | None = None
 
 

@@ -1,7 +1,7 @@
 """Finding nettests, and calling them so that a faulty one costs only its own result."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -19,15 +19,25 @@ from ooniprobe_ctl.nettests.net.failures import Failed, in_words, within
 # The built-in nettests all end sooner by themselves.
 MAX_SECONDS = 3700
 
-_BUILT_IN: tuple[str, ...] = ()
+_BUILT_IN = (
+    "web_connectivity",
+    "dns_consistency",
+    "http_requests",
+    "http_invalid_request_line",
+    "http_header_field_manipulation",
+    "tcp_connect",
+    "sni_blocking",
+    "vanilla_tor",
+    "bridge_reachability",
+    "torsf",
+)
 _log = Logger()
 
 
 def discover() -> dict[str, INettest]:
     """The built-in nettests and those in ``twisted.plugins``, by id. A faulty plugin is logged."""
     found: dict[str, INettest] = {name: import_module(f"{__package__}.{name}").nettest for name in _BUILT_IN}
-    plugins: Iterator[INettest] = getPlugins(INettest)
-    for plugin in plugins:
+    for plugin in getPlugins(INettest):
         if fault := _fault(plugin, found):
             _log.warn("Ignoring the nettest {name}: {fault}", name=type(plugin).__name__, fault=fault)
         else:

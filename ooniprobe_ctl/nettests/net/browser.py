@@ -11,7 +11,6 @@ from twisted.internet.defer import CancelledError, Deferred, DeferredQueue
 
 from daemonkit.addresses import join_host_port, parse_ip
 from daemonkit.dialing import local_endpoint
-from ooniprobe_ctl.nettests.context import Context
 from ooniprobe_ctl.nettests.net.failures import (
     BAD_LOCATION,
     PRIVATE,
@@ -21,7 +20,7 @@ from ooniprobe_ctl.nettests.net.failures import (
 )
 from ooniprobe_ctl.nettests.net.http import BROWSER_HEADERS, KEPT_BODY_BYTES, Connection, Response
 from ooniprobe_ctl.nettests.net.recorder import Recorder
-from ooniprobe_ctl.nettests.net.urls import Url, is_private
+from ooniprobe_ctl.nettests.net.urls import Url
 
 MAX_REDIRECTS = 10
 MAX_ADDRESSES = 16
@@ -29,36 +28,31 @@ MAX_COOKIES = 50
 MAX_COOKIE_BYTES = 4096
 
 
-def privacy_guard(context: Context, start: Url) -> Callable[[str, str], bool]:
-    """Says whether a host's page may be fetched from an address, in a measurement of ``start``."""
-
-    def allowed(host: str, address: str) -> bool:
-        if context.allow_private or host == address == start.host:
-            return True
-        return not is_private(address) and address != context.probe_ip
-
-    return allowed
-
-
 class Browser:
-    """Fetches one page. ``allowed`` is asked about every address of every hop, before it is dialled."""
+    """Fetches one page. Every address of every hop is judged before it is dialled.
+
+    A private address is dialled only if it is the host of the first URL, unless ``allowed`` decides.
+    """
 
     through_tor = False
 
     def __init__(
         self,
         recorder: Recorder,
-        allowed: Callable[[str, str], bool],
+        *,
+        allowed: Callable[[str], bool] | None = None,
         headers: Mapping[str, str] = BROWSER_HEADERS,
         keep: int = KEPT_BODY_BYTES,
     ) -> None:
         self._recorder, self._allowed, self._headers, self._keep = recorder, allowed, headers, keep
+        self._named = ""
         self._cookies = CookieJar()
         self._addresses: dict[str, list[str]] = {}
         self._attempts: list[Deferred[None]] = []
 
     async def get(self, url: Url, addresses: list[str] | None = None) -> Response:
         """The last response. ``addresses`` are those of the first host, if known. Raises Failed."""
+        self._named = url.host
         if addresses:
             self._addresses[url.host] = addresses
         try:
@@ -98,7 +92,7 @@ class Browser:
         """Dial every address at once, and use the first that is ready."""
         if url.host not in self._addresses:
             self._addresses[url.host] = await self._recorder.lookup(url.host)
-        addresses = [each for each in self._addresses[url.host] if self._allowed(url.host, each)]
+        addresses = [each for each in self._addresses[url.host] if self._allows(url.host, each)]
         if not (addresses := addresses[:MAX_ADDRESSES]):
             raise Failed(PRIVATE)
         ready: DeferredQueue[tuple[str, Connection] | None] = DeferredQueue()
@@ -130,6 +124,12 @@ class Browser:
             raise Failed(min(failures)[2])
         return winner
 
+    def _allows(self, host: str, address: str) -> bool:
+        if self._allowed is not None:
+            return self._allowed(address)
+        # Only the first host is the user's own choice.
+        return self._recorder.may_read(host if host == self._named else "", address)
+
     def _headers_for(self, url: Url) -> list[tuple[bytes, bytes]]:
         headers = {"Host": url.authority, **self._headers}
         if len(self._cookies):
@@ -156,7 +156,7 @@ class TorBrowser(Browser):
     async def _connect(self, url: Url) -> tuple[str | None, Connection]:
         from txtorcon.socks import TorSocksEndpoint
 
-        if parse_ip(url.host) and not self._allowed(url.host, url.host):
+        if parse_ip(url.host) and not self._allows(url.host, url.host):
             raise Failed(PRIVATE)
         context = self._recorder.context
         socks = local_endpoint(context.reactor, context.tor.socks)

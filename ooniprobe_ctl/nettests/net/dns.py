@@ -1,10 +1,13 @@
 """Lookups by the system's resolver, or by a DNS server that is asked directly."""
 
 import os
+import re
 import secrets
 import socket
 import struct
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from threading import Thread
 from typing import Any
 
@@ -40,6 +43,15 @@ _BY_GAI_CODE = {
     socket.EAI_AGAIN: "dns_temporary_failure",
     socket.EAI_MEMORY: EXHAUSTED,
 }
+
+
+def system_server(path: Path = Path("/etc/resolv.conf")) -> tuple[str, int]:
+    """The first ``nameserver``, or loopback as in the C library."""
+    with suppress(OSError):
+        for found in re.findall(r"^\s*nameserver\s+(\S+)", path.read_text(errors="replace"), re.MULTILINE):
+            if address := parse_ip(found):
+                return str(address), 53
+    return "127.0.0.1", 53
 
 
 def addresses_in(answers: list[Answer] | None) -> list[str]:
@@ -121,7 +133,7 @@ def _answer(record: dns.RRHeader) -> Answer | None:
         return _address_answer(payload.dottedQuad(), record.ttl)
     if isinstance(payload, dns.Record_AAAA):
         return _address_answer(socket.inet_ntop(socket.AF_INET6, payload.address), record.ttl)
-    if isinstance(payload, dns.Record_CNAME | dns.Record_PTR):
+    if isinstance(payload, dns.Record_CNAME | dns.Record_PTR) and payload.name:
         hostname = payload.name.name.decode("ascii", "replace")
         return {"answer_type": dns.QUERY_TYPES[record.type], "hostname": hostname, "ttl": record.ttl}
     return None

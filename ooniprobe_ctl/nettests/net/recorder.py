@@ -1,5 +1,6 @@
 """The steps of a measurement, each written down in OONI's data format as it is taken."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -8,11 +9,11 @@ from daemonkit.addresses import join_host_port, parse_ip
 from daemonkit.dialing import is_onion
 from ooniprobe_ctl.nettests.context import Context
 from ooniprobe_ctl.nettests.net import archival, dns
-from ooniprobe_ctl.nettests.net.failures import NO_ANSWER, Failed, together, within
+from ooniprobe_ctl.nettests.net.failures import NO_ANSWER, PRIVATE, Failed, together, within
 from ooniprobe_ctl.nettests.net.http import KEPT_BODY_BYTES, Connection, Response, format_request
 from ooniprobe_ctl.nettests.net.stream import Stream, open_stream, tcp_endpoint
 from ooniprobe_ctl.nettests.net.tls import TlsStream
-from ooniprobe_ctl.nettests.net.urls import Url
+from ooniprobe_ctl.nettests.net.urls import Url, is_private
 
 # It answers with the address of the resolver that asks.
 WHOAMI = "whoami.v4.powerdns.org"
@@ -21,12 +22,12 @@ Entry = dict[str, Any]
 
 
 class Recorder:
-    """Every step raises `Failed` after recording it. All of them share one deadline.
+    """Every step raises `Failed` after recording it. All of them share one deadline, in ``seconds``.
 
     Use it in a ``with`` block, which closes the connections that it opened.
     """
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, seconds: float | None = None) -> None:
         self.context = context
         self.queries: list[Entry] = []
         self.tcp_connect: list[Entry] = []
@@ -34,6 +35,7 @@ class Recorder:
         self.requests: list[Entry] = []
         self._reactor, self._timeouts = context.reactor, context.timeouts
         self._start: float = self._reactor.seconds()
+        self._seconds = seconds or context.timeouts.measurement
         self._streams: list[Stream] = []
 
     def __enter__(self) -> "Recorder":
@@ -47,8 +49,14 @@ class Recorder:
         now: float = self._reactor.seconds()
         return round(now - self._start, 6)
 
-    def time_left(self, at_most: float) -> float:
-        return min(at_most, self._timeouts.measurement - self.elapsed())
+    def time_left(self, at_most: float = math.inf) -> float:
+        return min(at_most, self._seconds - self.elapsed())
+
+    def lists(self) -> dict[str, list[Entry]]:
+        """The four lists, by their names in ``test_keys``."""
+        return {
+            name: getattr(self, name) for name in ("queries", "tcp_connect", "tls_handshakes", "requests")
+        }
 
     @contextmanager
     def _step(self, entries: list[Entry], entry: Entry, outcome: Entry | None = None) -> Iterator[Entry]:
@@ -97,7 +105,8 @@ class Recorder:
             if is_onion(name):
                 raise Failed("unknown_failure: an onion address is never looked up in DNS")
             seconds = self.time_left(self._timeouts.lookup)
-            answers = entry["answers"] = await within(self._reactor, seconds, self._ask(name, kind, server))
+            answers: list[dns.Answer] = await within(self._reactor, seconds, self._ask(name, kind, server))
+            entry["answers"] = answers
             if all(answer["answer_type"] == "CNAME" for answer in answers):
                 raise Failed(NO_ANSWER)
             for answer in answers:
@@ -124,10 +133,20 @@ class Recorder:
         self._streams.append(stream)
         return stream
 
-    async def reach(self, host: str, port: int) -> tuple[str, Stream]:
-        """Look a host up, and try its addresses in turn. Returns the one that answered, and its stream."""
-        failures = []
-        for address in await self.lookup(host):
+    def may_read(self, host: str, address: str) -> bool:
+        """Whether what ``host`` sends from ``address`` may be recorded, for a host that the user named."""
+        if self.context.allow_private or host == address:
+            return True
+        return not is_private(address) and address != self.context.probe_ip
+
+    async def reach(self, host: str, port: int, *, to_read: bool = True) -> tuple[str, Stream]:
+        """Look a host up, and try its addresses in turn. Returns the one that answered, and its stream.
+
+        If what it sends is ``to_read``, a name's private addresses are left alone.
+        """
+        addresses = [each for each in await self.lookup(host) if not to_read or self.may_read(host, each)]
+        failures = [] if addresses else [Failed(PRIVATE)]
+        for address in addresses:
             try:
                 return address, await self.connect(address, port)
             except Failed as failed:

@@ -60,7 +60,7 @@ class Stream(Protocol):
             self._reader.callback(None)
 
 
-class _Factory(Factory):  # type: ignore[type-arg]
+class _Factory(Factory):
     protocol = Stream
     noisy = False
 
