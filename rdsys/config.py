@@ -33,14 +33,14 @@ _TRANSPORTS = (
 _POOL_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,63}")
 _COMMON_PATHS = ("/healthz", "/prometheus", "/openapi.json")
 _Interval = Annotated[float, Meta(ge=1, le=30 * 86400)]
-_FileName = Annotated[str, Meta(pattern=r"^[^\x00]*\Z")]
+FileName = Annotated[str, Meta(pattern=r"^[^\x00]*\Z")]
 _Token = Annotated[str, Meta(pattern=r"^[!-~]*\Z")]
 
 
 class WebApi(Struct, frozen=True):
     api_address: str = ""
-    cert_file: _FileName = ""
-    key_file: _FileName = ""
+    cert_file: FileName = ""
+    key_file: FileName = ""
 
     def endpoint(self, default: str) -> str:
         """Where to listen. To Go, ``:PORT`` means every interface."""
@@ -71,14 +71,14 @@ def _every_type() -> dict[str, TypeConfig]:
 
 
 class BackendConfig(Struct, kw_only=True):
-    networkstatus_file: _FileName = ""
-    descriptors_file: _FileName = ""
-    extrainfo_file: _FileName = ""
-    blocklist_file: _FileName = ""
-    allowlist_file: _FileName = ""
+    networkstatus_file: FileName = ""
+    descriptors_file: FileName = ""
+    extrainfo_file: FileName = ""
+    blocklist_file: FileName = ""
+    allowlist_file: FileName = ""
     allow_private_addresses: bool = False
-    storage_dir: _FileName = ""
-    assignments_file: _FileName = ""
+    storage_dir: FileName = ""
+    assignments_file: FileName = ""
 
     resources: dict[str, TypeConfig] = field(default_factory=_every_type)
     distribution_proportions: dict[str, Annotated[int, Meta(ge=0, le=10**9)]] = {}

@@ -1,0 +1,275 @@
+"""Everything that the backend knows, and what each change to it does to the pools.
+
+Only the bridges and links that a change touches are worked out again. The methods that change an
+`Inventory` run in a thread, one at a time, and publish nothing: they return an `Update` for that.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from hashlib import sha1
+from itertools import chain
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from rdsys.assigning import Applicant
+from rdsys.authority.reader import Reading
+from rdsys.config import BackendConfig
+from rdsys.entries import Entry, Rules, Trust
+from rdsys.records import AnyRecord, Post
+from rdsys.resources import VANILLA, Bridge, Resource
+from rdsys.shelves import Batch, Shelf, ShelfDiff, ShelfKey
+from rdsys.store import Changes
+
+
+class Category(NamedTuple):
+    type: str
+    pool: str
+    state: str
+    speed: str
+    testable: bool
+    withheld: bool
+
+
+@dataclass(frozen=True)
+class Stock:
+    """The pools at one moment."""
+
+    shelves: Mapping[ShelfKey, Shelf] = field(default_factory=dict)
+    counts: Mapping[Category, int] = field(default_factory=dict)
+    trust: Trust = field(default_factory=Trust)
+
+
+class Update(NamedTuple):
+    stock: Stock
+    diffs: Mapping[ShelfKey, ShelfDiff]
+
+
+@dataclass(frozen=True)
+class Load:
+    config: BackendConfig
+    reading: Reading
+    # Newly learnt pools, by fingerprint.
+    pools: Mapping[str, str]
+
+
+class Inventory:
+    def __init__(self, config: BackendConfig) -> None:
+        self.config, self.reading = config, Reading()
+        self.revision = 0
+        self.next_expiry = math.inf
+        # These two are by subject: a bridge's fingerprint, or a link's digest.
+        self.entries: dict[str, tuple[Entry, ...]] = {}
+        self.records: dict[str, tuple[AnyRecord, ...]] = {}
+        self.posts_by_owner: Counter[str] = Counter()
+        self._by_hash: dict[bytes, str] = {}
+        self._pools: dict[str, str] = {}
+        # Kept apart from the pools, since a move may be heard of before an older choice comes back.
+        self._moves: dict[str, str] = {}
+        self._counts: Counter[tuple[str, str, str, str, bool, bool]] = Counter()
+        self._shelves: Mapping[ShelfKey, Shelf] = {}
+        self._trust = Trust()
+
+    def find(self, fingerprint: str) -> tuple[Entry, ...]:
+        """A bridge's entries, by its fingerprint or by the SHA-1 of that."""
+        return self.entries.get(self._by_hash.get(bytes.fromhex(fingerprint), fingerprint), ())
+
+    def applicants(self, config: BackendConfig, reading: Reading, *, everyone: bool) -> list[Applicant]:
+        """The bridges in a new reading whose pool must be looked up or stored."""
+        rules, earlier, applicants = Rules(config, reading), self.reading.listings, []
+        for fingerprint, listing in reading.listings.items():
+            old = None if everyone or not self._pools.get(fingerprint) else earlier.get(fingerprint)
+            settled = old is not None and (old.address, old.request) == (listing.address, listing.request)
+            if not settled and rules.refusal(listing) is None:
+                types = tuple([way.name for way in listing.transports or ()]) or (VANILLA,)
+                applicants.append(Applicant(fingerprint, listing.address, listing.request or "", types))
+        return applicants
+
+    def update(self, now: float, changes: Changes | None = None, load: Load | None = None) -> Update:
+        touched: dict[str, None] = {}
+        for subjects in (
+            self._take_changes(changes) if changes else (),
+            self._take_load(load) if load else (),
+            self._expire(now) if now >= self.next_expiry else (),
+        ):
+            touched.update(dict.fromkeys(subjects))
+        return self._rework(touched)
+
+    def _take_changes(self, changes: Changes) -> list[str]:
+        touched = []
+        if changes.afresh:
+            touched = [*self.records, *self._moves]
+            self.records, self._moves, self.posts_by_owner = {}, {}, Counter()
+        elif not changes.after <= self.revision < changes.revision:
+            return []
+        self.revision = changes.revision
+        self._moves.update(changes.moves)
+        arrived: defaultdict[str, dict[str, AnyRecord]] = defaultdict(dict)
+        for record in changes.records:
+            arrived[record.subject][record.key] = record
+            self.next_expiry = min(self.next_expiry, record.expires)
+        for subject, records in arrived.items():
+            kept = [record for record in self.records.get(subject, ()) if record.key not in records]
+            self._set_records(subject, (*kept, *records.values()))
+        return [*touched, *changes.moves, *arrived]
+
+    def _set_records(self, subject: str, records: tuple[AnyRecord, ...]) -> None:
+        for step, counted in ((-1, self.records.get(subject, ())), (1, records)):
+            for record in counted:
+                if isinstance(record, Post):
+                    self.posts_by_owner[record.owner] += step
+        if records:
+            self.records[subject] = records
+        else:
+            del self.records[subject]
+
+    def _expire(self, now: float) -> list[str]:
+        touched, earliest = [], math.inf
+        for subject in list(self.records):
+            records = self.records[subject]
+            live = tuple([record for record in records if record.expires > now])
+            for record in live:
+                earliest = min(earliest, record.expires)
+            if len(live) < len(records):
+                self._set_records(subject, live)
+                touched.append(subject)
+        self.next_expiry = earliest
+        return touched
+
+    def _take_load(self, load: Load) -> Iterable[str]:
+        old, new, old_config = self.reading, load.reading, self.config
+        self.config, self.reading = load.config, new
+        self._pools.update(load.pools)
+        dropped = [fingerprint for fingerprint in old.listings if fingerprint not in new.listings]
+        for fingerprint in dropped:
+            self._pools.pop(fingerprint, None)
+        if load.config != old_config or new.offer_all != old.offer_all:
+            return [*new.listings, *self.entries]
+        altered = (key for key, listing in new.listings.items() if old.listings.get(key) is not listing)
+        relisted = (
+            key
+            for before, after in ((old.blocked, new.blocked), (old.allowed, new.allowed))
+            for key in chain(before, after)
+            if before.get(key) != after.get(key)
+        )
+        return chain(altered, dropped, load.pools, relisted)
+
+    def _rework(self, subjects: Collection[str]) -> Update:
+        rules, before = Rules(self.config, self.reading), {}
+        for subject in subjects:
+            old, new = self.entries.get(subject, ()), self._entries_of(subject, rules)
+            if new != old:
+                before[subject] = old
+                self._set_entries(subject, old, new)
+        counts = {Category(*category): number for category, number in self._counts.items() if number}
+        old_trust, trust = self._trust, _trust(counts)
+        if trust != old_trust:
+            for subject, entries in self.entries.items():
+                if any(trust.reason(entry) != old_trust.reason(entry) for entry in entries):
+                    before.setdefault(subject, entries)
+        restock = _Restock(self._shelves)
+        for subject, old in before.items():
+            restock.replace(old, old_trust, self.entries.get(subject, ()), trust)
+        shelves, diffs = restock.finish()
+        self._shelves, self._trust = shelves, trust
+        return Update(Stock(shelves, counts, trust), diffs)
+
+    def _entries_of(self, subject: str, rules: Rules) -> tuple[Entry, ...]:
+        records = self.records.get(subject, ())
+        # What the authority says of a bridge hides anything that was posted about it.
+        if (listing := self.reading.listings.get(subject)) is not None:
+            return rules.of_listing(listing, self._moves.get(subject) or self._pools.get(subject), records)
+        return tuple([rules.of_post(record) for record in records if isinstance(record, Post)])
+
+    def _set_entries(self, subject: str, old: tuple[Entry, ...], new: tuple[Entry, ...]) -> None:
+        for step, entries in ((-1, old), (1, new)):
+            for each in entries:
+                withheld = each.withheld is not None
+                self._counts[
+                    each.resource.type, each.pool, each.state, each.speed, each.testable, withheld
+                ] += step
+        if new:
+            self.entries[subject] = new
+        else:
+            del self.entries[subject]
+        if not (old and new) and isinstance((old or new)[0].resource, Bridge):
+            hashed = sha1(bytes.fromhex(subject)).digest()
+            if new:
+                self._by_hash[hashed] = subject
+            else:
+                del self._by_hash[hashed]
+
+
+def _trust(counts: Mapping[Category, int]) -> Trust:
+    tested = [(category, number) for category, number in counts.items() if category.testable]
+    total = sum(number for _, number in tested)
+    functional = sum(number for category, number in tested if category.state == "functional")
+    accepted = sum(number for category, number in tested if category.speed == "accepted")
+    return Trust(0 < total <= 2 * functional, 0 < total <= 2 * accepted)
+
+
+class _ShelfEdit:
+    """A copy of a shelf, because readers may still be part of the way through the old one."""
+
+    def __init__(self, shelf: Shelf) -> None:
+        self.working = dict.fromkeys(shelf.working.resources)
+        self.not_working = dict.fromkeys(shelf.not_working.resources)
+        self.new: list[Resource] = []
+        self.changed: list[Resource] = []
+        self.gone: list[Resource] = []
+        self.retested: list[Resource] = []
+
+
+class _Restock:
+    def __init__(self, shelves: Mapping[ShelfKey, Shelf]) -> None:
+        self._shelves = shelves
+        self._edits: dict[ShelfKey, _ShelfEdit] = {}
+
+    def _edit(self, entry: Entry) -> _ShelfEdit:
+        key = entry.pool, entry.resource.type
+        if key not in self._edits:
+            self._edits[key] = _ShelfEdit(self._shelves.get(key) or Shelf())
+        return self._edits[key]
+
+    def replace(self, old: Iterable[Entry], old_trust: Trust, new: Iterable[Entry], trust: Trust) -> None:
+        offered: dict[tuple[str, str], Entry] = {}
+        for entry in old:
+            if entry.withheld is None and old_trust.reason(entry):
+                del self._edit(entry).not_working[entry.resource]
+            elif entry.withheld is None:
+                offered[entry.pool, entry.resource.identity] = entry
+        for entry in new:
+            if entry.withheld is None and trust.reason(entry):
+                self._edit(entry).not_working[entry.resource] = None
+            elif entry.withheld is None:
+                self._offer(
+                    entry, offered.pop((entry.pool, entry.resource.identity), None) if offered else None
+                )
+        for entry in offered.values():
+            edit = self._edit(entry)
+            del edit.working[entry.resource]
+            edit.gone.append(entry.resource)
+
+    def _offer(self, entry: Entry, earlier: Entry | None) -> None:
+        resource = entry.resource
+        if earlier is not None and earlier.resource == resource:
+            return
+        edit = self._edit(entry)
+        edit.working[resource] = None
+        if earlier is None:
+            edit.new.append(resource)
+            return
+        old = earlier.resource
+        del edit.working[old]
+        if isinstance(old, Bridge) and isinstance(resource, Bridge):
+            old = replace(old, last_passed=resource.last_passed)
+        (edit.retested if old == resource else edit.changed).append(resource)
+
+    def finish(self) -> tuple[dict[ShelfKey, Shelf], dict[ShelfKey, ShelfDiff]]:
+        shelves, diffs = dict(self._shelves), {}
+        for key, edit in self._edits.items():
+            shelves[key] = Shelf(Batch(edit.working), Batch(edit.not_working))
+            diffs[key] = ShelfDiff(*map(Batch, (edit.new, edit.changed, edit.gone, edit.retested)))
+        return shelves, diffs
