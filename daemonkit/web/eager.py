@@ -1,14 +1,20 @@
-"""A TCP transport that writes at once."""
+"""Shortcuts through Twisted's TCP transport and reactor, for many short exchanges."""
 
 from typing import Any
 
-from twisted.internet import tcp
+from twisted.internet import main, tcp
 from twisted.internet.interfaces import IListeningPort
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+_log = Logger()
 
 
 class _EagerServer(tcp.Server):
-    """Twisted's own waits for the reactor's next turn, which costs three system calls for each reply."""
+    """Writes at once. Twisted's own waits for the reactor's next turn, at three system calls a reply."""
 
+    # No other process keeps the socket, so closing it is enough.
+    _shouldShutdown = False
     _burst = 0
 
     def write(self, data: bytes) -> None:
@@ -32,9 +38,39 @@ class _EagerServer(tcp.Server):
 
     def doRead(self) -> Any:
         self._burst = 0
-        return super().doRead()
+        try:
+            data = self.socket.recv(self.bufferSize)
+        except BlockingIOError:
+            return None
+        except OSError:
+            return main.CONNECTION_LOST
+        return self.protocol.dataReceived(data) if data else main.CONNECTION_DONE
+
+    def readConnectionLost(self, reason: Failure) -> None:
+        # The end of input is a hang-up, so there is no need to ask whether the protocol half-closes.
+        self.connectionLost(reason)
+
+    def _getLogPrefix(self, applicationObject: object) -> str:
+        return "HTTP"
+
+
+def _dispatch_unlabelled(reactor: Any) -> None:
+    """Twisted builds a log context for every event, which costs 7% of a request and names the peer."""
+    poll, selectables, handle = reactor._poller.poll, reactor._selectables, reactor._doReadOrWrite
+
+    def iterate(timeout: float | None) -> None:
+        for descriptor, event in poll(timeout, 1024):
+            if (selectable := selectables.get(descriptor)) is not None:
+                try:
+                    handle(selectable, descriptor, event)
+                except Exception:
+                    _log.failure("A connection did not close cleanly")
+
+    reactor.doIteration = iterate
 
 
 def write_eagerly(port: IListeningPort) -> None:
     if type(port) is tcp.Port:
         port.transport = _EagerServer
+        if type(port.reactor).__name__ == "EPollReactor":
+            _dispatch_unlabelled(port.reactor)
