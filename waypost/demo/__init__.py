@@ -3,6 +3,7 @@
 Each module here has ``prepare(directory) -> list[Exhibit]``, which writes its sample data.
 """
 
+import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,3 +18,13 @@ class Exhibit:
     url: str
     # Shell commands for the user to try. Each must succeed, in this order.
     suggestions: Sequence[str] = ()
+
+
+def choose_port(usual: int) -> int:
+    """``usual``, or any free port if another program has that one."""
+    try:
+        probe = socket.create_server(("127.0.0.1", usual))
+    except OSError:
+        probe = socket.create_server(("127.0.0.1", 0))
+    with probe:
+        return int(probe.getsockname()[1])
