@@ -23,7 +23,8 @@ class SteadyTimers(Periodic):
     """
 
     def __init__(self, reactor: Any) -> None:
-        super().__init__(reactor, 1, self._follow_wall_clock)
+        # Timers must not move from within a timer, for the reactor has by then noted the time.
+        super().__init__(reactor, 1, lambda: reactor.callFromThread(self._follow_wall_clock))
         self._reactor = reactor
         self._offset = 0.0
 

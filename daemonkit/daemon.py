@@ -139,7 +139,7 @@ class Daemon(MultiService):
             find_program("tor")
             source = onion.own_tor(self.reactor, options["torrc"], self.state_dir / f"{command}.tor")
         else:
-            password = options["tor-password-file"] and read_token(options["tor-password-file"])
+            password = options["tor-password-file"] and onion.read_password(options["tor-password-file"])
             source = onion.running_tor(
                 self.reactor, local_endpoint(self.reactor, options["tor-control"]), password
             )

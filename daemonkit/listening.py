@@ -55,7 +55,7 @@ def listen(reactor: Any, description: str, factory: IProtocolFactory) -> IListen
 
 def _bind(reactor: Any, description: str, factory: IProtocolFactory) -> IListeningPort:
     kind = description.partition(":")[0]
-    if kind in ("", "localhost") or kind.startswith("[") or kind.count(".") == 3:
+    if description.startswith((":", "[", "localhost:")) or kind.count(".") == 3:
         description = tcp_endpoint(description)
     elif kind == "unix" and "lockfile=" not in description:
         # The lock lets a restart replace the socket that a crash left behind.

@@ -16,7 +16,7 @@ from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
 from daemonkit.files import stored_secret
-from daemonkit.textfile import FileError, read_token
+from daemonkit.textfile import FileError, read_lines, read_token
 from daemonkit.tor import Tor, TorError, connect_control
 
 ANSWER_SECONDS = 60
@@ -46,6 +46,14 @@ def _new_key() -> bytes:
     key[0] &= 0b11111000
     key[31] = key[31] & 0b00111111 | 0b01000000
     return b"ED25519-V3:" + base64.b64encode(key) + b"\n"
+
+
+def read_password(path: Path) -> str:
+    """Unlike a token, tor's password may hold spaces."""
+    lines = read_lines(path, trailing_comments=False)
+    if len(lines) != 1:
+        raise FileError(path, "expected the password alone, on one line", lines[1][0] if lines else None)
+    return lines[0][1]
 
 
 def running_tor(reactor: Any, endpoint: IStreamClientEndpoint, password: str | None) -> TorSource:

@@ -50,8 +50,13 @@ def _not_empty(text: str) -> str:
     return text
 
 
-def _torrc_lines(path: str) -> list[str]:
-    return [line for _, line in read_lines(Path(path), trailing_comments=False)]
+def path(text: str) -> Path:
+    """Absolute, since twistd may change directory. An unset shell variable is refused, not taken for "."."""
+    return Path(_not_empty(text)).absolute()
+
+
+def _torrc_lines(text: str) -> list[str]:
+    return [line for _, line in read_lines(path(text), trailing_comments=False)]
 
 
 class _NamedParameter:
@@ -73,14 +78,20 @@ class DaemonOptions(usage.Options):
     command: str
 
     optParameters: list[list[Any]] = [
-        ["state-dir", None, None, "Where state is kept (default: $STATE_DIRECTORY, else your data).", Path],
+        ["state-dir", None, None, "Where state is kept (default: $STATE_DIRECTORY, else your data).", path],
         ["http", None, "lean", "The HTTP server: lean, or stock for twisted.web.", one_of("lean", "stock")],
         ["trusted-hops", None, 0, "How many reverse proxies stand in front of the daemon.", whole_number],
         ["max-connections", None, Limits().connections, "The most open connections.", positive_number],
-        ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", Path],
-        ["key", None, None, "The PEM private key for --cert.", Path],
-        ["tor-control", None, None, "For --onion: the control port of a running tor, or its socket."],
-        ["tor-password-file", None, None, "The password of --tor-control, if it has no cookie.", Path],
+        ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", path],
+        ["key", None, None, "The PEM private key for --cert.", path],
+        [
+            "tor-control",
+            None,
+            None,
+            "For --onion: the control port of a running tor, or its socket.",
+            _not_empty,
+        ],
+        ["tor-password-file", None, None, "The password of --tor-control, if it has no cookie.", path],
         ["torrc", None, None, "A file of extra lines for any tor that the daemon starts.", _torrc_lines],
         ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port through which .onion URLs are reached."],
     ]
@@ -133,7 +144,7 @@ class DatabaseOptions(DaemonOptions):
 
     optParameters: list[list[Any]] = [
         ["database", None, None, "A postgresql:// URL, to share records between instances.", _not_empty],
-        ["database-file", None, None, "A file that holds the --database URL, to keep it out of ps.", Path],
+        ["database-file", None, None, "A file that holds the --database URL, to keep it out of ps.", path],
     ]
 
     def _check_combinations(self) -> None:

@@ -4,7 +4,7 @@ import os
 import socket
 from contextlib import suppress
 
-_FIRST_DESCRIPTOR = 3
+from twisted.internet.endpoints import _SystemdParser
 
 
 def notify(state: str) -> None:
@@ -16,6 +16,5 @@ def notify(state: str) -> None:
 
 def activated_endpoints() -> list[str]:
     """A ``fd:N`` listener for each socket that systemd passed to this process."""
-    if os.environ.get("LISTEN_PID") != str(os.getpid()):
-        return []
-    return [f"fd:{_FIRST_DESCRIPTOR + index}" for index in range(int(os.environ.get("LISTEN_FDS", "0")))]
+    # Importing Twisted's endpoints takes LISTEN_FDS out of the environment, and leaves the list here.
+    return [f"fd:{descriptor}" for descriptor in _SystemdParser._sddaemon.inheritedDescriptors()]

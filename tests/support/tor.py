@@ -204,6 +204,7 @@ class TorNetwork:
             f"DirAuthority da orport=5000 no-v2 v3ident={identity} 127.0.0.1:5100 {self.fingerprint('da')}",
             f"DirAuthority ba orport=5001 no-v2 bridge 127.0.0.1:5101 {self.fingerprint('ba')}",
             "PathsNeededToBuildCircuits 0.95",
+            "VanguardsLiteEnabled 0",
             # Parsing the country files is most of what it costs to start a tor.
             "GeoIPFile /dev/null",
             "GeoIPv6File /dev/null",
