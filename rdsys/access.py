@@ -23,10 +23,6 @@ def token_names(tokens: Mapping[str, str], offered: bytes | None, *, local: bool
     return names
 
 
-def _origins_of(config: BackendConfig, name: str) -> set[str]:
-    return {name, *(["settings"] if name == "moat" else []), *config.token_origins.get(name, ())}
-
-
 def _is_known(config: BackendConfig, origin: str) -> bool:
     return origin not in ("none", "", EVERYONE) and (
         origin in config.distribution_proportions
@@ -40,7 +36,7 @@ def view_for(
 ) -> View:
     if not _is_known(config, origin):
         raise HttpError(400, f"request_origin {quoted(origin)} is not a known distributor")
-    if not any(origin in _origins_of(config, name) for name in names):
+    if not any(origin in config.origins_of(name) for name in names):
         raise HttpError(403, f"this token may not read the pool {quoted(origin)}")
     rules = ((kind, config.resources[kind]) for kind in sorted(config.resources.keys() & types))
     shelves = tuple(

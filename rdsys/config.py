@@ -136,6 +136,10 @@ class BackendConfig(Struct, kw_only=True):
         plain = parse_ip(host) is not None or host == "localhost" or host.endswith(".onion")
         return f"{'http' if plain and not self.web_api.cert_file else 'https'}://{address}"
 
+    def origins_of(self, name: str) -> set[str]:
+        """The pools that the token of this name may read."""
+        return {name, *(["settings"] if name == "moat" else []), *self.token_origins.get(name, ())}
+
     @property
     def probes(self) -> dict[str, str]:
         """Each probe's name and token. A token in a list is named by its hash."""

@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from rdsys.backend import Backend
-from rdsys.records import EVERYONE
+from rdsys.records import pool_label
 from rdsys.scheduling import Scheduler
 
 _FILES = ("networkstatus_file", "descriptors_file", "extrainfo_file", "blocklist_file", "allowlist_file")
@@ -37,7 +37,9 @@ class BackendMetrics(Collector):
         for category, number in stock.counts.items():
             # A bridge's operator chooses its transports' names, and must not be able to add series.
             kind = category.type if category.type in config.resources else "other"
-            counts[kind, _label(category.pool), "withheld" if category.withheld else category.state] += number
+            counts[kind, pool_label(category.pool), "withheld" if category.withheld else category.state] += (
+                number
+            )
         yield _gauge("resources", "Resources that we know of.", ("type", "pool", "state"), counts)
         offered: dict[tuple[str, ...], int] = {
             (pool, kind): 0
@@ -45,7 +47,9 @@ class BackendMetrics(Collector):
             for pool in config.distribution_proportions
             if rule.admits(pool) and not rule.unpartitioned
         }
-        offered |= {(_label(pool), kind): len(shelf.working) for (pool, kind), shelf in stock.shelves.items()}
+        offered |= {
+            (pool_label(pool), kind): len(shelf.working) for (pool, kind), shelf in stock.shelves.items()
+        }
         yield _gauge("distributor_resources", "Resources on offer.", ("distributor", "type"), offered)
         meaning = "1 while too few bridges pass for those that fail to be withheld."
         yield _gauge("distributing_non_functional_resources", meaning, (), {(): not stock.trust.reach})
@@ -67,10 +71,6 @@ class BackendMetrics(Collector):
             ("measure",),
             {(each.measure,): each.failing for each in self._schedulers if each.tester is not None},
         )
-
-
-def _label(pool: str) -> str:
-    return "all" if pool == EVERYONE else pool or "none"
 
 
 def _gauge(name: str, meaning: str, labels: Sequence[str], values: Mapping[tuple[str, ...], float]) -> Metric:

@@ -12,6 +12,10 @@ LINK_POST_SECONDS = 365 * 86400
 EVERYONE = "*"
 
 
+def pool_label(pool: str) -> str:
+    return "all" if pool == EVERYONE else pool or "none"
+
+
 def digest(text: str) -> str:
     """Stands in for a bridge line or a link, so that neither has to be stored or indexed."""
     return sha256(text.encode("utf-8", "replace")).hexdigest()[:32]
