@@ -127,6 +127,7 @@ def describe_run(run: Run) -> Json:
         "counts": record.counts,
         "current_nettest": run.current_nettest,
         "current_input": run.current_input,
+        "findings": [_describe_entry(entry) for entry in run.findings],
     }
 
 
@@ -171,14 +172,17 @@ def _why_not_submitted(record: Record) -> str | None:
     return record.upload_failure or "The upload is under way."
 
 
-def describe_verdict(number: int, entry: Entry) -> Json:
+def _describe_entry(entry: Entry) -> Json:
     return {
-        "number": number,
         "nettest": entry.nettest,
         "input": entry.input,
         "verdict": entry.verdict,
         "summary": entry.summary,
     }
+
+
+def describe_verdict(number: int, entry: Entry) -> Json:
+    return {"number": number} | _describe_entry(entry)
 
 
 def summary_chunks(description: Json, entries: Iterable[Entry]) -> Iterator[bytes]:

@@ -303,6 +303,10 @@ components:
               counts: &counts {type: object, additionalProperties: *count, description: Measurements by verdict.}
               current_nettest: *text
               current_input: *maybe
+              findings:
+                description: The last five measurements that are blocked or an anomaly.
+                type: array
+                items: {$ref: "#/components/schemas/Finding"}
         upload: {$ref: "#/components/schemas/Upload"}
         storage: {type: object, properties: {used: *count, quota: *count}}
         resources: {type: object, properties: {lists: *flag, geoip: *flag}}
@@ -331,10 +335,13 @@ components:
         warnings: *texts
         size: *count
     Verdict:
+      $ref: "#/components/schemas/Finding"
+      required: [number]
+      properties: {number: *count}
+    Finding:
       type: object
-      required: [number, nettest, input, verdict, summary]
+      required: [nettest, input, verdict, summary]
       properties:
-        number: *count
         nettest: *text
         input: *maybe
         verdict: {enum: [ok, blocked, anomaly, down, unknown, skipped]}

@@ -1,5 +1,6 @@
 """Runs, which belong to a service and so outlive the requests that start them."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ from ooniprobe_ctl.uploads import Uploader
 
 # A run waits this long for its upload, so that a finished one can usually say how that went.
 UPLOAD_WAIT_SECONDS = 5
+RECENT_FINDINGS = 5
 
 _log = Logger()
 _T = TypeVar("_T")
@@ -37,6 +39,8 @@ class Run:
         self.plan, self.record = plan, record
         self.current_nettest: str = plan.tasks[0].nettest.id
         self.current_input = next(iter(plan.tasks[0].targets), None)
+        # The latest measurements that found interference, for whoever watches the progress.
+        self.findings: deque[Entry] = deque(maxlen=RECENT_FINDINGS)
         self.stopping = False
         self._waits: set[Deferred[Any]] = set()
         self._watchers: list[Deferred[None]] = []
@@ -194,6 +198,8 @@ class Runner(Service):
                     Deferred.fromCoroutine(session.measure(task, target))
                 )
                 await result.append(entry, measurement)
+                if entry.verdict in ("blocked", "anomaly"):
+                    run.findings.append(entry)
                 self._on_measured(entry)
         except Exception as error:
             _interrupt_for(run, error)

@@ -1,31 +1,34 @@
-// Signing in, starting a deck, and following its progress.
+// Signing in, starting a deck or a nettest, and polling oonid.
 
-import { action, badges, byId, call, confirmed, element, nameOf, names, report } from "./common.js";
+import { action, byId, call, confirmed, element, nameOf, names, report } from "./common.js";
 import { showChosen, showList } from "./results.js";
+import { pathOf, showRuns } from "./runs.js";
 
 const BUSY_POLL_MS = 500;
 const IDLE_POLL_MS = 4000;
 
 let decks = [];
+let tests = [];
 let status = null;
 let timer = null;
 let polls = 0;
 // The run that this tab started, whose result opens when it ends.
 let awaited = null;
-const cards = new Map();
 
 const chosenDeck = () => decks.find((deck) => deck.id === byId("start").elements.deck.value);
 const destination = () => (chosenDeck() ?? status).upload;
-const pathOf = (type, id) => `${type === "deck" ? "decks" : "tests"}/${encodeURIComponent(id)}`;
+const chosenTest = () => tests.find((test) => test.id === byId("nettest").value);
 
 async function load() {
-  let tests, countries;
+  let countries;
   try {
     [status, tests, countries] = await Promise.all(["status", "tests", "countries"].map((path) => call(path)));
   } catch (error) {
     return failed(error, load);
   }
   for (const test of tests) names.nettest.set(test.id, test.name);
+  byId("nettest").replaceChildren(...tests.map(({ id, name }) => new Option(name, id)));
+  showTest();
   countries.sort((a, b) => a.name.localeCompare(b.name));
   byId("country").length = 1;
   byId("country").append(...countries.map(({ code, name }) => new Option(name, code)));
@@ -44,6 +47,7 @@ function failed(error, retry) {
     timer = setTimeout(retry, IDLE_POLL_MS);
     return;
   }
+  byId("token-reason").textContent = error.message;
   byId("token-refused").hidden = !sessionStorage.getItem("token");
   sessionStorage.removeItem("token");
   byId("panels").hidden = true;
@@ -101,12 +105,7 @@ function showStatus() {
   byId("offline").hidden = true;
   byId("storage").textContent = `${megabytes(status.storage.used)} of ${megabytes(status.storage.quota)} used`;
   showDestination();
-  for (const [id, card] of cards) {
-    if (status.runs.some((run) => run.result === id)) continue;
-    card.node.remove();
-    cards.delete(id);
-  }
-  for (const run of status.runs) (cards.get(run.result) ?? addCard(run)).update(run);
+  showRuns(status.runs, { awaited, onStopped: poll });
 }
 
 function showDestination() {
@@ -116,25 +115,11 @@ function showDestination() {
   byId("upload-note").textContent = collector ? `To ${collector}. Otherwise they stay on this machine.` : reason;
 }
 
-function addCard({ type, id, result }) {
-  const stop = element("button", { type: "button", className: "danger" }, "Stop");
-  stop.onclick = action(stop, () => call(`${pathOf(type, id)}/stop`).then(poll));
-  const bar = element("progress", { max: 100, ariaLabel: `Progress of ${nameOf(type, id)}` });
-  const amount = element("p", {});
-  const current = element("p", { className: "fine current" });
-  const counts = element("div", { className: "badges" });
-  const heading = element("div", { className: "heading" }, element("h2", {}, nameOf(type, id)), stop);
-  const node = element("section", { className: "card run" }, heading, bar, amount, current, counts);
-  const update = (run) => {
-    bar.value = run.percentage;
-    amount.textContent = `${run.measured} of ${run.planned} measured (${run.percentage}%)`;
-    current.textContent = [nameOf("nettest", run.current_nettest), run.current_input].filter(Boolean).join(": ");
-    counts.replaceChildren(...badges(run.counts));
-  };
-  byId("runs").append(node);
-  if (result === awaited) stop.focus();
-  cards.set(result, { node, update });
-  return cards.get(result);
+function showTest() {
+  const { id, description, arguments: known } = chosenTest();
+  byId("nettest-note").textContent = `${description}.`;
+  byId("urls").hidden = !("urllist" in known);
+  byId("urls").placeholder = id === "bridge_reachability" ? "One bridge on each line" : "One site on each line";
 }
 
 async function mayUpload() {
@@ -147,25 +132,36 @@ async function mayUpload() {
 }
 
 async function start() {
+  const own = byId("choose-own").checked;
+  const urllist = own && !byId("urls").hidden ? byId("urls").value : undefined;
+  if (urllist?.trim() === "") {
+    byId("urls").focus();
+    throw new Error("Enter something to test first.");
+  }
   const collector = byId("upload").checked;
   if (collector && !(await mayUpload())) return;
   if (byId("choose-country").checked) {
     const country = byId("country").value;
     await loadDecks((await call("decks", country ? { country } : {})).deck_id);
   }
-  const own = byId("choose-own").checked;
-  const path = own ? pathOf("nettest", "web_connectivity") : pathOf("deck", chosenDeck().id);
-  awaited = (await call(`${path}/start`, own ? { collector, urllist: byId("urls").value } : { collector })).result_id;
+  const path = own ? pathOf("nettest", chosenTest().id) : pathOf("deck", chosenDeck().id);
+  awaited = (await call(`${path}/start`, { collector, urllist })).result_id;
   await poll();
 }
 
 async function update() {
-  await call("resources/update", { update_geoIP: true, update_inputs: true });
+  byId("update").textContent = "Downloading…";
+  try {
+    await call("resources/update", { update_geoIP: true, update_inputs: true });
+  } finally {
+    byId("update").textContent = "Download the latest";
+  }
   await poll();
 }
 
 byId("start").onsubmit = action(byId("run"), start);
 byId("start").onchange = showDestination;
+byId("nettest").onchange = showTest;
 byId("update").onclick = action(byId("update"), update);
 byId("dismiss").onclick = () => (byId("problem").hidden = true);
 byId("sign-in").onsubmit = (event) => {

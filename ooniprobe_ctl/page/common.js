@@ -16,6 +16,12 @@ export class ApiError extends Error {
   }
 }
 
+// The API's messages start with a heading for programs, such as "Bad Request - ".
+function inWords(message) {
+  const cause = message.replace(/^[A-Za-z ]+ - (oonid\w*: )?/, "");
+  return `${cause.replace(/^(?!oonid)./, (first) => first.toUpperCase())}.`;
+}
+
 export async function send(path, body) {
   const token = sessionStorage.getItem("token");
   const response = await fetch(path, {
@@ -27,7 +33,7 @@ export async function send(path, body) {
   });
   if (!response.ok) {
     const reply = await response.json().catch(() => ({}));
-    throw new ApiError(response.status, reply.error_message ?? `oonid answered with status ${response.status}.`);
+    throw new ApiError(response.status, inWords(reply.error_message ?? `oonid answered with status ${response.status}`));
   }
   return response;
 }
@@ -62,23 +68,6 @@ export function confirmed(dialog) {
     dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true });
   });
 }
-
-// Worst first.
-export const VERDICTS = {
-  blocked: "Blocked",
-  anomaly: "Suspicious",
-  down: "Site down",
-  unknown: "Unclear",
-  skipped: "Not run",
-  ok: "OK",
-};
-
-export const badge = (verdict, text) => element("span", { className: `badge ${verdict}` }, text);
-
-export const tally = (counts) => Object.keys(VERDICTS).filter((verdict) => counts[verdict]);
-
-export const badges = (counts) =>
-  tally(counts).map((verdict) => badge(verdict, `${counts[verdict]} ${VERDICTS[verdict]}`));
 
 // Decks' and nettests' names by id, filled in as they are listed.
 export const names = { deck: new Map(), nettest: new Map() };

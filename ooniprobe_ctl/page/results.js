@@ -1,10 +1,12 @@
 // The list of results, and one result's verdicts with their evidence.
 
-import { VERDICTS, action, badge, badges, byId, call, confirmed, element, nameOf, report, send, tally } from "./common.js";
+import { action, byId, call, confirmed, element, nameOf, report, send } from "./common.js";
+import { VERDICTS, badges, counted, finding, headline, shares, subject, tally } from "./verdicts.js";
 
 const PAGE_SIZE = 100;
 const RANK = Object.keys(VERDICTS);
 const MAX_RAW_TEXT = 4000;
+const ENDINGS = { stopped: ", stopped early", running: " so far" };
 
 let listed = "";
 let open = null;
@@ -18,7 +20,8 @@ const when = (result) =>
 
 export function showList(results) {
   const current = results.find((result) => result.id === open?.id);
-  if (current) showUpload(current);
+  if (current && open.status === "running") showChosen({ focus: false });
+  else if (current) showUpload(current);
   // Rebuilding an unchanged list would take the keyboard's focus away.
   if (listed === (listed = JSON.stringify(results))) return;
   byId("no-results").hidden = results.length > 0;
@@ -45,14 +48,17 @@ export async function showChosen({ focus }) {
 
 function showResult() {
   const place = [open.probe_cc !== "ZZ" && open.probe_cc, open.probe_asn !== "AS0" && open.probe_asn];
-  const amount = `${open.measured} of ${open.planned} measured${open.status === "stopped" ? ", stopped early" : ""}`;
+  const amount = `${open.measured} of ${open.planned} measured${ENDINGS[open.status] ?? ""}`;
   byId("result-title").textContent = title(open);
   byId("result-facts").textContent = [when(open), amount, ...place].filter(Boolean).join(" · ");
   showUpload(open);
+  byId("delete").hidden = open.status === "running";
+  byId("headline").textContent = headline(open);
+  byId("shares").replaceChildren(...shares(open.counts));
   byId("warnings").replaceChildren(...open.warnings.map((warning) => element("li", {}, warning)));
   open.verdicts.sort((a, b) => RANK.indexOf(a.verdict) - RANK.indexOf(b.verdict));
-  const filters = tally(open.counts).map((verdict) => filterButton(verdict, `${open.counts[verdict]} ${VERDICTS[verdict]}`));
-  byId("filters").replaceChildren(filterButton(null, `All ${open.measured}`), ...filters);
+  const filters = tally(open.counts).map((verdict) => filterButton(verdict, counted(open.counts, verdict)));
+  byId("filters").replaceChildren(filterButton(null, `All ${open.measured.toLocaleString()}`), ...filters);
   byId("search").value = "";
   byId("search").hidden = open.measured <= 10;
   applyFilter(null);
@@ -87,12 +93,9 @@ function showMore() {
   return rows;
 }
 
-const subject = (row) => row.input ?? nameOf("nettest", row.nettest);
-
 function verdictRow(row) {
   const path = `results/${open.id}/measurements/${row.number}`;
-  const text = element("span", {}, element("strong", {}, element("bdi", {}, subject(row))), element("small", {}, row.summary));
-  const details = element("details", {}, element("summary", {}, badge(row.verdict, VERDICTS[row.verdict]), text));
+  const details = element("details", {}, element("summary", { className: "finding" }, ...finding(row)));
   details.ontoggle = async () => {
     const found = details.open && (await call(path).catch(report));
     if (found && details.childElementCount === 1) details.append(evidence(row, found));
@@ -107,7 +110,7 @@ function evidence(row, found) {
   return element(
     "div",
     { className: "evidence" },
-    element("h3", {}, `Evidence from ${nameOf("nettest", row.nettest)}`),
+    element("h3", {}, `${found.evidence.length ? "Evidence from" : "Measured by"} ${nameOf("nettest", row.nettest)}`),
     element("ul", {}, ...found.evidence.map((line) => element("li", {}, line))),
     element("details", {}, element("summary", {}, "Raw measurement"), raw),
   );
