@@ -2,12 +2,9 @@
 
 from pathlib import Path
 
-from waypost.demo import Exhibit
+from waypost.demo import Exhibit, choose_port
 from waypost.demo.ooni_censor import GONE, TITLES
 
-SITE_PORT, OPEN_DNS_PORT, CENSORED_DNS_PORT = 8846, 8854, 8855
-
-_OONID, _HELPERS = "http://127.0.0.1:8842", "http://127.0.0.1:8843"
 _DECK = """\
 name: Demo network
 description: Six made-up sites behind a simulated censor, and two checks for tampering.
@@ -18,22 +15,38 @@ tasks:
 """
 
 
-def write_deck(decks: Path, site_port: int) -> None:
+def _write_deck(decks: Path, site_port: int) -> None:
     decks.mkdir(exist_ok=True)
     (decks / "demo.yaml").write_text(_DECK)
     (decks / "sites.txt").write_text("".join(f"http://{name}:{site_port}/\n" for name in (*TITLES, GONE)))
 
 
+def _daemon(name: str, directory: Path, address: str, dns_port: int) -> list[str]:
+    place = ["--listen", address, "--state-dir", str(directory / name)]
+    return ["-m", "waypost", name, *place, "--allow-private", "--resolver", f"127.0.0.1:{dns_port}"]
+
+
 def prepare(directory: Path) -> list[Exhibit]:
-    write_deck(directory / "decks", SITE_PORT)
-    censor = ["-m", "waypost.demo.ooni_censor", *map(str, (SITE_PORT, OPEN_DNS_PORT, CENSORED_DNS_PORT))]
-    helpers = ["-m", "waypost", "ooni-helpers", "--state-dir", str(directory / "ooni-helpers")]
-    helpers += ["--allow-private", "--resolver", f"127.0.0.1:{OPEN_DNS_PORT}"]
-    oonid = ["-m", "waypost", "oonid", "--state-dir", str(directory / "oonid"), "--bouncer", _HELPERS]
-    oonid += ["--allow-private", "--resolver", f"127.0.0.1:{CENSORED_DNS_PORT}"]
-    oonid += ["--decks-dir", str(directory / "decks")]
+    site, open_dns, censored_dns = map(choose_port, (8846, 8854, 8855))
+    oonid, helpers = (f"127.0.0.1:{choose_port(usual)}" for usual in (8842, 8843))
+    _write_deck(directory / "decks", site)
+    lab = ["--bouncer", f"http://{helpers}", "--decks-dir", str(directory / "decks")]
     return [
-        Exhibit("simulated censor", censor, f"http://127.0.0.1:{SITE_PORT}"),
-        Exhibit("ooni-helpers", helpers, _HELPERS, [f"curl {_HELPERS}/api/v1/test-helpers"]),
-        Exhibit("oonid", oonid, _OONID, ["waypost probe run demo", f"curl {_OONID}/results"]),
+        Exhibit(
+            "simulated censor",
+            ["-m", "waypost.demo.ooni_censor", *map(str, (site, open_dns, censored_dns))],
+            f"http://127.0.0.1:{site}",
+        ),
+        Exhibit(
+            "ooni-helpers",
+            _daemon("ooni-helpers", directory, helpers, open_dns),
+            f"http://{helpers}",
+            [f"curl http://{helpers}/api/v1/test-helpers"],
+        ),
+        Exhibit(
+            "oonid",
+            [*_daemon("oonid", directory, oonid, censored_dns), *lab],
+            f"http://{oonid}",
+            [f"waypost probe run demo --url http://{oonid}", f"curl http://{oonid}/results"],
+        ),
     ]

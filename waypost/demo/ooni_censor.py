@@ -63,6 +63,7 @@ class _Zone:
 def _serve_zone(reactor: Any, port: int, addresses: Mapping[str, Sequence[str]]) -> None:
     factory = server.DNSServerFactory(clients=[_Zone(addresses)])
     reactor.listenUDP(port, dns.DNSDatagramProtocol(factory), interface=OPEN_ADDRESS)
+    reactor.listenTCP(port, factory, interface=OPEN_ADDRESS)
 
 
 def serve(reactor: Any, sites: Resource, censor: Resource, ports: Sequence[str]) -> None:
