@@ -10,6 +10,7 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, execute, fail, succeed
+from twisted.logger import Logger
 from zope.interface import implementer
 
 from daemonkit.errors import UserError
@@ -18,6 +19,8 @@ from daemonkit.storage.interface import IDatabase, Result, Row, Schema, StorageU
 from daemonkit.storage.workers import Workers
 
 STOP_SECONDS = 2
+
+_log = Logger()
 
 # Primary result codes that blame the machine, and not our SQL.
 _OUTAGES = {
@@ -125,7 +128,9 @@ class SqliteDatabase(Service):
                 with _outages_reported():
                     changes = session.connection.total_changes
                     result = _transact(session.connection, "BEGIN IMMEDIATE", work)
-            except StorageUnavailable:
+            except StorageUnavailable as error:
+                if self.available:
+                    _log.error("Cannot write to {path}: {error}", path=self.path, error=str(error))
                 self.available = False
                 raise
             # A transaction that changes nothing succeeds on a full disk too.

@@ -84,7 +84,7 @@ class _ProgressLines:
 
     def __call__(self, table: str, copied: int, total: int) -> None:
         step = table, copied * 10 // max(total, 1)
-        if step != self._shown and (copied or not total):
+        if step != self._shown and (step[1] or not total):
             self._shown = step
             print(f"{table}: {copied:,} of {total:,} rows", file=sys.stderr, flush=True)
 

@@ -10,12 +10,11 @@ from zope.interface.verify import verifyObject
 from daemonkit.errors import UserError
 from daemonkit.storage import IDatabase, MemoryDatabase, Schema, StorageUnavailable
 from tests.daemonkit.storage.notes import FIRST_STEP, LABELLED_NOTES, NOTES, add, names, until
+from tests.support.postgres import Engine
 
 
 @pytest.fixture(params=["memory", "sqlite", "postgres"])
 def database(request, tmp_path):
-    from tests.support.postgres import Engine
-
     if request.param == "memory":
         yield MemoryDatabase(NOTES)
         return
