@@ -113,6 +113,8 @@ class BrokerClient:
 
     async def _answer(self, answer: messages.Answer) -> bool:
         reply = _decode(await self._exchange("answer", encode(answer)), messages.AnswerReply)
+        if reply.status not in (messages.SUCCESS, messages.CLIENT_GONE):
+            raise BrokerError(f"the broker refused the answer: {quoted(reply.status)}")
         return reply.status == messages.SUCCESS
 
     async def _exchange(self, path: str, body: bytes | None = None) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any
 
 from daemonkit.errors import UserError
 from daemonkit.listening import tcp_endpoint
-from daemonkit.options import DaemonOptions, positive_number, seconds
+from daemonkit.options import DaemonOptions, path, positive_number, seconds
 
 DEFAULT_LISTENER = "127.0.0.1:8080"
 MAX_WORKERS = 256
@@ -25,28 +25,23 @@ _EXCLUSIVE = [
 ]
 
 
-def _path(text: str) -> Path:
-    # twistd may change directory before a reload.
-    return Path(text).absolute()
-
-
 class BrokerOptions(DaemonOptions):
     command = "snowflake-broker"
     longdesc = "Match censored Tor users with volunteer WebRTC proxies."
 
     optParameters: list[list[Any]] = [
         ["addr", None, None, f"HOST:PORT to listen on, like --listen (default: {DEFAULT_LISTENER})."],
-        ["bridge-list-path", None, None, "The bridges that clients may ask for, as JSON Lines.", _path],
+        ["bridge-list-path", None, None, "The bridges that clients may ask for, as JSON Lines.", path],
         ["allowed-relay-pattern", None, None, "Refuse proxies whose relay pattern is narrower than this."],
-        ["poll-interval-filepath", None, None, "A JSON file of intervals that pace proxy addresses.", _path],
+        ["poll-interval-filepath", None, None, "A JSON file of intervals that pace proxy addresses.", path],
         ["client-timeout", None, 5, "The seconds within which a client gets its reply.", seconds],
         ["proxy-timeout", None, 10, "The seconds for which a proxy's poll is held.", seconds],
-        ["geoipdb", None, None, "Tor's geoip file, or an MMDB (default: Tor's, if installed).", _path],
-        ["geoip6db", None, None, "The same for IPv6.", _path],
+        ["geoipdb", None, None, "Tor's geoip file, or an MMDB (default: Tor's, if installed).", path],
+        ["geoip6db", None, None, "The same for IPv6.", path],
         ["metrics-interval", None, 86400, "The seconds that a metrics document covers.", seconds],
-        ["metrics-log", None, None, "A file to which each finished metrics document is appended.", _path],
+        ["metrics-log", None, None, "A file to which each finished metrics document is appended.", path],
         ["redis", None, None, "A redis://, rediss:// or unix:// URL, to match across instances."],
-        ["redis-file", None, None, "A file that holds the --redis URL, to keep it out of ps.", _path],
+        ["redis-file", None, None, "A file that holds the --redis URL, to keep it out of ps.", path],
         ["workers", None, 1, "How many processes serve the port. More than 1 needs Redis.", positive_number],
     ]
     optFlags: list[list[Any]] = [
