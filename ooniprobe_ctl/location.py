@@ -16,7 +16,7 @@ LOOKUP_SECONDS = 10
 
 # Cloudflare's line, Ubuntu's XML, or the address alone.
 _ADDRESS = re.compile(rb"(?:^ip=|<Ip>|\A)[ \t]*([0-9A-Fa-f:.]{3,45})[ \t]*(?:\r?$|</Ip>)", re.MULTILINE)
-_DOCUMENTATION_HOSTS = ((socket.AF_INET, "192.0.2.1"), (socket.AF_INET6, "2001:db8::1"))
+_DOCUMENTATION_HOSTS = ("192.0.2.1", "2001:db8::1")
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,17 @@ class Locator:
 
 
 def _outgoing_addresses() -> list[IPAddress]:
-    """This machine's addresses on its default routes. Connecting a UDP socket sends nothing."""
-    addresses = []
-    for family, host in _DOCUMENTATION_HOSTS:
-        try:
-            with socket.socket(family, socket.SOCK_DGRAM) as route:
-                route.connect((host, 9))
-                addresses.append(parse_ip(route.getsockname()[0]))
-        except OSError:
-            continue
-    return [address for address in addresses if address is not None]
+    """This machine's addresses on its default routes."""
+    return [address for address in map(source_address, _DOCUMENTATION_HOSTS) if address is not None]
+
+
+def source_address(destination: str) -> IPAddress | None:
+    """Our address on the route to an IP address, if there is one. Connecting a UDP socket sends nothing."""
+    try:
+        with socket.socket(
+            socket.AF_INET6 if ":" in destination else socket.AF_INET, socket.SOCK_DGRAM
+        ) as route:
+            route.connect((destination, 9))
+            return parse_ip(route.getsockname()[0])
+    except OSError:
+        return None

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from twisted.logger import Logger
 from twisted.python.usage import UsageError
 
 from daemonkit.addresses import join_host_port, parse_ip
 from daemonkit.daemon import Daemon
-from daemonkit.dialing import make_http, quiet_pool
-from daemonkit.options import DaemonOptions, positive_number, seconds
+from daemonkit.dialing import is_onion, make_http, quiet_pool
+from daemonkit.options import DaemonOptions, path, positive_number, seconds
 from daemonkit.textfile import FileError, read_token
 from ooniprobe_ctl.api import OonidApi
 from ooniprobe_ctl.backend import base_url, web_url
@@ -22,11 +23,14 @@ from ooniprobe_ctl.decks.schedule import CHECK_SECONDS
 from ooniprobe_ctl.disk import Disk
 from ooniprobe_ctl.nettests import Context, INettest, TorSettings, Trust, discover
 from ooniprobe_ctl.nettests.arguments import endpoint
+from ooniprobe_ctl.nettests.arguments import seconds as tor_seconds
 from ooniprobe_ctl.targets import TargetsJob
 
 DEFAULT_LISTENER = "127.0.0.1:8842"
 DEFAULT_CONTROL = "example.org:443"
 IDLE_CONNECTION_SECONDS = 4
+
+_log = Logger()
 
 
 def _size(text: str) -> int:
@@ -51,11 +55,11 @@ class Options(DaemonOptions):
     command = "oonid"
 
     optParameters: list[list[Any]] = [
-        ["token-file", None, None, "A file with the Bearer token that remote requests need.", Path],
+        ["token-file", None, None, "A file with the Bearer token that remote requests need.", path],
         ["bouncer", None, PUBLIC_BOUNCER, "The service that names the test helpers and collects.", base_url],
         ["collector", None, None, "Upload here, and not to the bouncer.", base_url],
         ["resolver", None, None, "HOST:PORT of a DNS server to test in place of the system's.", _resolver],
-        ["ca-file", None, None, "More PEM certificate authorities to trust when measuring.", Path],
+        ["ca-file", None, None, "More PEM certificate authorities to trust when measuring.", path],
         [
             "concurrency",
             None,
@@ -70,12 +74,13 @@ class Options(DaemonOptions):
             "The most bytes that results may take, or a size such as 500M.",
             _size,
         ],
-        ["decks-dir", None, None, "A folder of decks, besides decks/ in the state directory.", Path],
+        ["decks-dir", None, None, "A folder of decks, besides decks/ in the state directory.", path],
         ["inputs-url", None, None, "Where global.csv and cc.csv are (default: the Citizen Lab's).", base_url],
         ["rdsys", None, None, "An rdsys backend, whose bridges this probe will measure.", base_url],
-        ["rdsys-token-file", None, None, "A file with this probe's token for --rdsys.", Path],
+        ["rdsys-token-file", None, None, "A file with this probe's token for --rdsys.", path],
         ["rdsys-country", None, None, "The country to report for (default: detected).", country_code],
         ["rdsys-interval", None, 3600, "Seconds between rounds of measuring bridges.", seconds],
+        ["rdsys-timeout", None, 120, "Seconds that tor gets to connect through each bridge.", tor_seconds],
         [
             "rdsys-control",
             None,
@@ -121,7 +126,7 @@ def makeService(options: Options) -> Daemon:
             Consent(options["bouncer"], options["collector"], bool(options["publish"])),
             options["quota"],
             options["concurrency"],
-            options["decks-dir"] and options["decks-dir"].absolute(),
+            options["decks-dir"],
             options["inputs-url"],
             options["geoip-url"],
             options["ip-lookup-url"],
@@ -158,11 +163,9 @@ def _context(daemon: Daemon, options: Options) -> Context:
     )
 
 
-def _follow_token(daemon: Daemon, path: Path, use: Callable[[str], None]) -> None:
-    # twistd changes directory after this.
-    path = path.absolute()
-    use(read_token(path))
-    daemon.on_reload(lambda: use(read_token(path)))
+def _follow_token(daemon: Daemon, file: Path, use: Callable[[str], None]) -> None:
+    use(read_token(file))
+    daemon.on_reload(lambda: use(read_token(file)))
 
 
 def _measure_bridges(
@@ -173,13 +176,22 @@ def _measure_bridges(
     job = TargetsJob(
         context,
         control.locator,
+        control.registry,
         bridge_test=nettests["bridge_reachability"],
         connect_test=nettests["tcp_connect"],
         url=options["rdsys"],
-        token="",
         control=options["rdsys-control"] or lab_host or DEFAULT_CONTROL,
         country=options["rdsys-country"],
         in_lab=in_lab,
+        timeout=options["rdsys-timeout"],
     )
+    if _is_in_the_clear(job.url):
+        warning = "--rdsys is plain HTTP, so whoever watches this network sees the bridges and the token"
+        daemon.reactor.callWhenRunning(_log.warn, warning)
     _follow_token(daemon, options["rdsys-token-file"], lambda token: setattr(job, "token", token))
     daemon.every(options["rdsys-interval"], job.run, now=True)
+
+
+def _is_in_the_clear(url: str) -> bool:
+    parts = urlsplit(url)
+    return parts.scheme == "http" and not (is_on_loopback(url) or is_onion(parts.hostname or ""))
