@@ -3,9 +3,9 @@
 import argparse
 import json
 import os
-import shutil
 import signal
 import sys
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,15 +17,21 @@ from daemonkit import textfile
 from daemonkit.dialing import DEFAULT_TOR_SOCKS, make_http
 from daemonkit.errors import UserError, quoted
 from daemonkit.fetch import FetchError
+from ooniprobe_ctl.backend import base_url
 from ooniprobe_ctl.client import DEFAULT_URL, Json, OonidClient, OonidError
+from waypost.commands._probe_output import ProgressBar, plain, print_listing, print_verdicts
 
-_WORST_FIRST = {"blocked": "31", "anomaly": "33", "down": "0", "unknown": "0", "skipped": "0", "ok": "32"}
-_WIDEST_SUBJECT = 48
+
+def _url(text: str) -> str:
+    try:
+        return base_url(text if "://" in text else f"http://{text}")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
-    common.add_argument("--url", default=DEFAULT_URL, help="oonid's URL (default: %(default)s)")
+    common.add_argument("--url", type=_url, default=DEFAULT_URL, help="oonid's URL (default: %(default)s)")
     common.add_argument(
         "--token-file", type=Path, help="a file with oonid's token, if it is on another machine"
     )
@@ -68,9 +74,10 @@ def main(arguments: list[str]) -> int:
     try:
         return _complete(reactor, Deferred.fromCoroutine(command(client, options)))
     except OonidError as error:
-        raise UserError(_plain(error)) from None
+        raise UserError(plain(error)) from None
     except FetchError as error:
-        raise UserError(f"cannot use oonid at {options.url}: {error}") from None
+        hint = " Start it with: waypost oonid" if options.url == DEFAULT_URL else ""
+        raise UserError(f"cannot use oonid at {options.url}: {str(error).rstrip('.')}.{hint}") from None
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -97,11 +104,13 @@ async def _run(client: OonidClient, options: argparse.Namespace) -> int:
         client.start_deck(subject, **backend) if is_deck else client.start_test(subject, arguments, **backend)
     )
     result_id = (await starting)["result_id"]
-    bar = _ProgressBar()
+    bar = ProgressBar()
     try:
         summary = await client.wait(result_id, bar.show)
     except CancelledError:
-        await (client.stop_deck(subject) if is_deck else client.stop_test(subject))
+        # It may have just ended by itself.
+        with suppress(OonidError):
+            await (client.stop_deck(subject) if is_deck else client.stop_test(subject))
         bar.clear()
         _print_summary(await client.summary(result_id), options)
         raise
@@ -124,13 +133,18 @@ async def _choose(client: OonidClient, options: argparse.Namespace) -> tuple[boo
         raise UserError("a deck has its own inputs and arguments; name a nettest to give some")
     if is_deck or not (what or arguments):
         return True, what or await client.generate_deck(options.country), {}
+    what = what or "web_connectivity"
+    await _existing(f"deck or nettest {quoted(what)}", client.test_progress(what))
+    return False, what, arguments
+
+
+async def _existing(description: str, lookup: Deferred[Json]) -> Json:
     try:
-        await client.test_progress(what := what or "web_connectivity")
+        return await lookup
     except OonidError as error:
         if error.status == 404:
-            raise UserError(f"there is no deck or nettest {quoted(what)}; see waypost probe list") from None
+            raise UserError(f"there is no {description}; see waypost probe list") from None
         raise
-    return False, what, arguments
 
 
 def _nettest_arguments(options: argparse.Namespace, inputs: list[str]) -> Json:
@@ -142,16 +156,16 @@ def _nettest_arguments(options: argparse.Namespace, inputs: list[str]) -> Json:
     if options.file and inputs:
         raise UserError("give URLs or --file, but not both")
     if options.file:
-        inputs = textfile.read_text(Path("/dev/stdin") if str(options.file) == "-" else options.file).split(
-            "\n"
-        )
+        source = Path("/dev/stdin") if str(options.file) == "-" else options.file
+        inputs = textfile.read_text(source).split("\n")
     # JSON cannot carry bytes that were not UTF-8. oonid leaves out a URL with this mark in it.
     lines = [line.encode("utf-8", "surrogateescape").decode("utf-8", "replace") for line in inputs]
     return arguments | ({"urllist": lines} if lines else {})
 
 
 async def _show(client: OonidClient, options: argparse.Namespace) -> int:
-    _print_summary(await client.summary(options.result), options)
+    summary = await _existing(f"result {quoted(options.result)}", client.summary(options.result))
+    _print_summary(summary, options)
     return 0
 
 
@@ -159,77 +173,13 @@ async def _list(client: OonidClient, options: argparse.Namespace) -> int:
     decks, tests, results = await client.decks(), await client.tests(), await client.results()
     if options.json:
         print(json.dumps({"decks": decks, "tests": tests, "results": results}, indent=2))
-        return 0
-    sections = {
-        "Decks": [(deck["id"], deck["name"]) for deck in decks],
-        "Nettests": [(test["id"], test["description"]) for test in tests],
-        "Results": [
-            (each["id"], f"{each.get('deck_id') or each['test_id']}: {_tally(each)}") for each in results
-        ],
-    }
-    for title, rows in sections.items():
-        print(
-            f"{title}:" if rows else f"{title}: none",
-            *(_plain(f"  {name:<31} {text}") for name, text in rows),
-            sep="\n",
-        )
+    else:
+        print_listing(decks, tests, results)
     return 0
 
 
 def _print_summary(summary: Json, options: argparse.Namespace) -> None:
     if options.json:
         print(json.dumps(summary, indent=2))
-        return
-    ranks = {verdict: rank for rank, verdict in enumerate(_WORST_FIRST)}
-    rows = sorted(summary["verdicts"], key=lambda row: ranks.get(row["verdict"], 0))
-    subjects = [_plain(row["input"] or row["nettest"]) for row in rows]
-    width = min(_WIDEST_SUBJECT, max(map(len, ["MEASURED", *subjects])))
-    print(f"{'VERDICT':<8} {'MEASURED':<{width}}  FINDING")
-    for row, subject in zip(rows, subjects, strict=True):
-        verdict = f"{_plain(row['verdict']):<8}"
-        if sys.stdout.isatty() and not os.environ.get("NO_COLOR"):
-            verdict = f"\x1b[{_WORST_FIRST.get(row['verdict'], '0')}m{verdict}\x1b[0m"
-        print(f"{verdict} {subject:<{width}}  {_plain(row['summary'])}")
-    upload = f"Uploaded to {summary['collector-address']}." if summary["submitted"] else None
-    notes = [f"Result {summary['id']} is {summary['status']}: {_tally(summary)}.", *summary["warnings"]]
-    print("", *map(_plain, [*notes, upload or f"Not uploaded. {summary['not_submitted_reason']}"]), sep="\n")
-
-
-def _tally(result: Json) -> str:
-    counts = result["counts"]
-    return (
-        ", ".join(f"{counts[verdict]} {verdict}" for verdict in _WORST_FIRST if verdict in counts)
-        or "nothing measured"
-    )
-
-
-def _plain(text: object) -> str:
-    """A measured page must not be able to send the terminal an escape sequence."""
-    return "".join(letter if letter.isprintable() else "?" for letter in str(text))
-
-
-class _ProgressBar:
-    """On standard error. Where that is not a terminal, it is a line for each tenth of the way."""
-
-    def __init__(self) -> None:
-        self._on_terminal = sys.stderr.isatty()
-        self._tenths = -1
-
-    def show(self, run: Json) -> None:
-        percentage = run["percentage"]
-        bar = f"[{'#' * (percentage // 5):-<20}] {percentage:>3}% {run['measured']}/{run['planned']}"
-        line = _plain(f"{bar} {run['current_nettest']} {run['current_input'] or ''}")
-        if self._on_terminal:
-            print(
-                f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
-        elif percentage // 10 > self._tenths:
-            self._tenths = percentage // 10
-            print(line.rstrip(), file=sys.stderr)
-
-    def clear(self) -> None:
-        if self._on_terminal:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+    else:
+        print_verdicts(summary)
