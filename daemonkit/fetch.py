@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hyperlink import EncodedURL
+from OpenSSL import SSL
+from service_identity import VerificationError
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.error import ConnectingCancelledError, DNSLookupError
+from twisted.internet.error import ConnectError, ConnectingCancelledError, ConnectionClosed, DNSLookupError
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import Protocol
 from twisted.python.failure import Failure
-from twisted.web.client import ResponseDone
+from twisted.web.client import ResponseDone, ResponseFailed
 from twisted.web.http import PotentialDataLoss
 from twisted.web.http_headers import Headers
 from twisted.web.iweb import IResponse
@@ -78,11 +81,24 @@ async def open_response(
         url = "http://" + url[8:]
     try:
         response: IResponse = await http.request(
-            method, url, headers=dict(headers or {}), data=body, allow_redirects=False, unbuffered=True
+            method,
+            _Url.from_text(url),
+            headers=dict(headers or {}),
+            data=body,
+            allow_redirects=False,
+            unbuffered=True,
         )
     except Exception as error:
         raise _explained(error) from None
     return response
+
+
+class _Url(EncodedURL):
+    def to_uri(self) -> EncodedURL:
+        """treq calls this, and hyperlink's own refuses an IPv6 address or a host with an underscore."""
+        if not self.host.isascii():
+            return super().to_uri()
+        return EncodedURL.to_uri(self.replace(host="host")).replace(host=self.host)
 
 
 def stream_body(response: IResponse, receive: Callable[[bytes], object]) -> Deferred[None]:
@@ -140,6 +156,7 @@ class _BodyReader(Protocol):
 
 def _explained(error: BaseException) -> BaseException:
     """Unwrap the lists of failures in which twisted.web reports a cause."""
+    reply_failed = isinstance(error, ResponseFailed)
     while reasons := getattr(error, "reasons", None):
         error = reasons[0].value
     if isinstance(error, FetchError | CancelledError):
@@ -148,6 +165,11 @@ def _explained(error: BaseException) -> BaseException:
         return CancelledError()
     if isinstance(error, DNSLookupError):
         return FetchError("the host name does not resolve")
+    if reply_failed and not isinstance(
+        error, ConnectError | ConnectionClosed | SSL.Error | VerificationError
+    ):
+        # The parser's message quotes what the peer sent.
+        return FetchError("the reply is not valid HTTP")
     explained = FetchError(" ".join(str(error).split())[:200] or type(error).__name__)
     explained.__cause__ = error
     return explained

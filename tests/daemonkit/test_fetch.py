@@ -85,6 +85,30 @@ async def test_a_cut_body_is_an_error(server):
         await get(server.url)
 
 
+@pytest.mark.parametrize(
+    "reply", [b"SSH-2.0-secret\r\n", b"secret 200 OK\r\n", OK + b"secret\r\nA: b\r\n\r\n"]
+)
+@ensureDeferred
+async def test_an_error_does_not_quote_the_peer(server, reply):
+    server.reply = reply
+    with pytest.raises(FetchError, match=r"^the reply is not valid HTTP$"):
+        await get(server.url)
+
+
+@pytest.mark.parametrize("allow", [None, lambda address: address.is_loopback])
+@ensureDeferred
+async def test_an_ipv6_address_can_be_the_host(server, allow):
+    server.reply = OK + b"Content-Length: 0\r\n\r\n"
+    port = reactor.listenTCP(0, server, interface="::1")
+    address = f"[::1]:{port.getHost().port}"
+    try:
+        assert (await get(f"http://{address}/é", make_http(reactor, allow=allow))).status == 200
+    finally:
+        port.stopListening()
+    assert server.received[0].startswith(b"GET /%C3%A9 ")
+    assert f"Host: {address}".encode() in server.received[0]
+
+
 @ensureDeferred
 async def test_the_address_is_judged_after_it_is_resolved(server):
     with pytest.raises(ForbiddenAddress):
