@@ -32,6 +32,9 @@ class Scrubber:
             for key in _TWISTED_PEER_FIELDS:
                 if key in event:
                     event[key] = "[scrubbed]"
+            # With a line for each connection turned away, any peer could flood the log.
+            if str(event.get("log_format")).startswith("EMFILE recovery"):
+                event["log_format"] = ""
         failure = event.get("log_failure")
         if isinstance(failure, Failure) and not self.exception_messages:
             self._replace_failure(event, failure)

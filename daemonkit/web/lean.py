@@ -15,7 +15,6 @@ from daemonkit.web.lean_request import LeanRequest
 from daemonkit.web.router import Match, origin_form
 from daemonkit.web.server import (
     NEVER,
-    TOO_MANY_CONNECTIONS,
     HttpServer,
     body_too_large,
     header_lines,
@@ -79,12 +78,10 @@ class LeanChannel:
         self.connectionMade()
 
     def connectionMade(self) -> None:
-        if self.server.admit(self):
+        if self.server.admit(self, self.transport):
             self.transport.registerProducer(self, True)
         else:
             self._parser = None
-            self.transport.write(TOO_MANY_CONNECTIONS)
-            self.transport.loseConnection()
 
     def connectionLost(self, reason: Failure) -> None:
         self._stop_reading_requests()

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IProtocolFactory, IReactorTime
+from twisted.internet.interfaces import IAddress, IProtocolFactory, IReactorTime, ISSLTransport
 from twisted.internet.protocol import ServerFactory
 from twisted.web.http import datetimeToString
 
@@ -66,11 +66,18 @@ class HttpServer(Service):
         """A deadline. The current tick is partly spent, so it does not count."""
         return self.tick + seconds + 1
 
-    def admit(self, connection: Connection) -> bool:
-        if len(self.connections) >= self.limits.connections:
-            return False
-        self.connections.add(connection)
-        return True
+    def admit(self, connection: Connection, transport: Any) -> bool:
+        """Take the connection on, or turn it away."""
+        if len(self.connections) < self.limits.connections:
+            self.connections.add(connection)
+            return True
+        if ISSLTransport.providedBy(transport):
+            # A reply would wait for a handshake that may never come.
+            transport.abortConnection()
+        else:
+            transport.write(_TOO_MANY_CONNECTIONS)
+            transport.loseConnection()
+        return False
 
     def forget(self, connection: Connection) -> None:
         self.connections.discard(connection)
@@ -111,7 +118,7 @@ def header_lines(headers: dict[bytes, bytes]) -> bytes:
     return b"".join([b"%b: %b\r\n" % (name.title(), value) for name, value in headers.items()])
 
 
-TOO_MANY_CONNECTIONS = (
+_TOO_MANY_CONNECTIONS = (
     b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 5\r\n"
     b"Content-Type: text/plain\r\nContent-Length: 26\r\n\r\ntoo many open connections\n"
 )

@@ -14,7 +14,6 @@ from daemonkit.web.lean_request import LeanRequest
 from daemonkit.web.router import origin_form
 from daemonkit.web.server import (
     NEVER,
-    TOO_MANY_CONNECTIONS,
     HttpServer,
     body_too_large,
     headers_too_large,
@@ -90,9 +89,8 @@ class StockChannel(http.HTTPChannel):
 
     def connectionMade(self) -> None:
         super().connectionMade()
-        if not self.server.admit(self):
-            self.transport.write(TOO_MANY_CONNECTIONS)
-            self.loseConnection()
+        if not self.server.admit(self, self.transport):
+            self._closing = True
 
     def connectionLost(self, reason: Failure) -> None:  # type: ignore[override]
         self._body_ends()
@@ -168,7 +166,8 @@ class StockChannel(http.HTTPChannel):
     def _refuse(self, error: HttpError) -> None:
         # twisted.web cannot answer a request that it has not finished reading, so we frame the reply.
         channel: Any = self
-        request = LeanRequest(channel, getattr(self, "_command", b"GET"), b"/", {})
+        request = LeanRequest(channel, getattr(self, "_command", b"GET"), getattr(self, "_path", b"/"), {})
+        request.path = request.uri.partition(b"?")[0]
         request.keep_alive = False
         self._body_ends()
         self._closing = True

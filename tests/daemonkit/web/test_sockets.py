@@ -86,10 +86,28 @@ def test_unix_socket(start, tmp_path):
     assert reply.json()["local"]
 
 
-def test_tls(start, tmp_path):
+@pytest.fixture
+def cert_and_key(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     make = f"req -x509 -newkey ed25519 -nodes -subj /CN=a -addext subjectAltName=DNS:a -out {cert}"
     subprocess.run([program("openssl"), *make.split(), "-keyout", key], check=True, capture_output=True)
+    return cert, key
+
+
+def test_a_connection_beyond_the_limit_gets_503_and_is_closed(start):
+    daemon = start("--max-connections", 1)
+    with connect(daemon):
+        assert [reply.status for reply in exchange(connect(daemon), b"")] == [503]
+
+
+def test_a_silent_tls_connection_beyond_the_limit_is_closed(start, cert_and_key):
+    daemon = start("--max-connections", 1, "--cert", cert_and_key[0], "--key", cert_and_key[1])
+    with connect(daemon), pytest.raises(ConnectionResetError), connect(daemon) as surplus:
+        surplus.recv(1)
+
+
+def test_tls(start, cert_and_key):
+    cert, key = cert_and_key
     daemon = start("--cert", cert, "--key", key)
     trusting = ssl.create_default_context(cafile=cert)
 
