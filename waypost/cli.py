@@ -24,6 +24,7 @@ DAEMONS = (
 _TOOLS = {
     "demo": ("waypost.demo.run", "Run every daemon on loopback, with sample data."),
     "probe": ("waypost.commands.probe", "Measure censorship through a running oonid."),
+    "judge": ("waypost.commands.judge", "Judge stored web_connectivity measurements again."),
     "provide": ("waypost.commands.provide", "Announce content to a delegated router."),
     "find": ("waypost.commands.find", "Ask a delegated router who has some content."),
     "rdsys check": ("waypost.commands.rdsys_check", "Show what each pool would get, and why."),
