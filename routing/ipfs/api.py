@@ -63,7 +63,7 @@ class RoutingApi(Api):
         """A CID in this base may have slashes."""
         return self.providers(request, f"m{base64}")
 
-    @app.route("/routing/v1/providers/", methods=["PUT"])
+    @app.route("/routing/v1/providers", methods=["PUT"])
     @body_limit(MAX_WRITE_BYTES)
     async def provide(self, request: Request) -> bytes:
         body = request.content.read()
@@ -101,7 +101,7 @@ class RoutingApi(Api):
         await self._router.publish(name, request.content.read())
         return b""
 
-    @app.route("/routing/v1/providers/", methods=["OPTIONS"])
+    @app.route("/routing/v1/providers", methods=["OPTIONS"])
     @app.route("/routing/v1/providers/<cid>", methods=["OPTIONS"])
     @app.route("/routing/v1/peers/<peer_id>", methods=["OPTIONS"])
     @app.route("/routing/v1/ipns/<name>", methods=["OPTIONS"])

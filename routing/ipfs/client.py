@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 import msgspec
 from twisted.internet.defer import Deferred
@@ -14,7 +14,7 @@ from daemonkit.fetch import FetchError, Http, Reply, fetch, within
 from routing.ipfs import ipns
 from routing.ipfs.announcements import sign
 from routing.ipfs.errors import Malformed
-from routing.ipfs.identifiers import ipns_name_text, parse_cid, parse_peer_id
+from routing.ipfs.identifiers import commonly_spelled, ipns_name_text, parse_cid, parse_peer_id
 from routing.ipfs.keys import PeerKey
 from routing.ipfs.messages import MAX_KEYS, WriteResponse, decode_document
 from routing.ipfs.reading import RecordReader, RouterError, refusal
@@ -36,6 +36,8 @@ def api_root(url: str) -> str:
         is_valid = False
     if not is_valid or parts.query or parts.fragment:
         raise ValueError("expected a router's URL, such as http://127.0.0.1:8190")
+    if "@" in parts.netloc:
+        raise ValueError("expected a router's URL with no user name or password")
     return parts.geturl().rstrip("/").removesuffix("/routing/v1") + "/routing/v1"
 
 
@@ -189,13 +191,14 @@ class RoutingClient:
         def parse(record: bytes) -> None:
             try:
                 parsed = decode_document(record, dict, "a record")
-            except Malformed as error:
-                raise FetchError(str(error)) from None
+            except Malformed:
+                # Anyone can write a record, and a bad one must not hide the others.
+                return
             receive(parsed)
 
         async def look_up() -> None:
             (parse_cid if route == "providers" else parse_peer_id)(name)
-            url = f"{self._root}/{route}/{quote(name, safe='')}"
+            url = f"{self._root}/{route}/{commonly_spelled(name)}"
             reader = RecordReader(self._http, url, query, parse, stream=stream, max_bytes=MAX_LOOKUP_BYTES)
             while await self._patiently(reader.read_page):
                 pass

@@ -60,6 +60,11 @@ def ipns_name_text(multihash: bytes) -> str:
     return multibase.to_base36(binary_cid(LIBP2P_KEY, multihash))
 
 
+def commonly_spelled(text: str) -> str:
+    """A valid CID or peer id, in a base that every router reads."""
+    return text if text.startswith(("1", "Qm")) else multibase.to_base32(_decode(text))
+
+
 def _decode(text: str) -> bytes:
     if len(text) > MAX_TEXT_LENGTH:
         raise ValueError("too long")

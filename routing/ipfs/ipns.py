@@ -90,7 +90,7 @@ def _entry(encoded: bytes) -> Any:
 def _content(entry: Any, encoded: bytes) -> IpnsRecord:
     fields = _data_fields(entry.data)
     copies = [entry.value, entry.validity, entry.validity_type, entry.sequence, entry.ttl]
-    if (entry.value or entry.signature_v1) and copies != fields:
+    if (entry.HasField("value") or entry.HasField("signature_v1")) and copies != fields:
         raise InvalidRecord("the protobuf's fields differ from the signed data")
     value, validity, validity_type, sequence, ttl = fields
     if validity_type != _END_OF_LIFE:

@@ -86,10 +86,10 @@ def decode(data: bytes | Raw, kind: type[_Message], what: str) -> _Message:
         raise Malformed(f"{what} is not JSON: {error}") from None
 
 
-def decode_document(data: bytes, kind: type[_Message], what: str) -> _Message:
+def decode_document(data: bytes, kind: type[_Message], what: str, max_depth: int = MAX_DEPTH) -> _Message:
     """Also checks what msgspec does not, in the values that it leaves as they are."""
-    if data.count(b"[") + data.count(b"{") > MAX_DEPTH and _depth(data) > MAX_DEPTH:
-        raise Malformed(f"{what} is nested deeper than the limit of {MAX_DEPTH} levels")
+    if data.count(b"[") + data.count(b"{") > max_depth and _depth(data) > max_depth:
+        raise Malformed(f"{what} is nested deeper than the limit of {max_depth} levels")
     try:
         data.decode()
     except UnicodeDecodeError:

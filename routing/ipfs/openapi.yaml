@@ -41,10 +41,10 @@ paths:
     parameters:
       - {name: base64, in: path, required: true, schema: {type: string}, description: The rest of a CID in base64. It may have slashes.}
     get: *providers
-  /routing/v1/providers/:
+  /routing/v1/providers:
     put:
       summary: Announce content
-      description: The final slash is optional. A request is stored whole or not at all.
+      description: A final slash is optional. A request is stored whole or not at all.
       security: [{}, {writeToken: []}]
       requestBody:
         required: true

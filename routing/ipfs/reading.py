@@ -11,6 +11,8 @@ from routing.ipfs.messages import NDJSON, ReadResponse, decode_document
 
 MAX_PAGES = 10_000
 MAX_ERROR_BYTES = 2**20
+# Well above the limit for one record, so that a record that is too deep costs only itself.
+_MAX_PAGE_DEPTH = 200
 
 
 class RouterError(FetchError):
@@ -80,7 +82,7 @@ class RecordReader:
     def _finish_page(self) -> bool:
         body, self._pending = bytes(self._pending), bytearray()
         try:
-            page = decode_document(body, ReadResponse, "the reply")
+            page = decode_document(body, ReadResponse, "the reply", _MAX_PAGE_DEPTH)
         except Malformed as error:
             raise FetchError(str(error)) from None
         for record in page.Providers or page.Peers or ():

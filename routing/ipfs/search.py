@@ -7,7 +7,7 @@ from twisted.internet.defer import Deferred
 
 from routing.ipfs.filters import Filters, passing
 from routing.ipfs.query import START, Cursor
-from routing.ipfs.records import SIGNED, Record, merge
+from routing.ipfs.records import Record, merge
 from routing.ipfs.store import BATCH, Rows, Store
 from routing.ipfs.upstreams import Lookup
 
@@ -56,7 +56,7 @@ class ProviderSearch:
         if self._lookup is not None:
             await self._lookup.settled(enough=lambda: local or last)
             self._catch_up()
-        entries = [(Cursor(False, peer, kind), self._merged(peer, kind, body)) for peer, kind, body in local]
+        entries = [(Cursor(False, peer, kind), self._merged(peer, body)) for peer, kind, body in local]
         if last is None and len(entries) <= limit:
             entries += await self._remote_entries(after, limit + 1 - len(entries))
         bodies: list[bytes] = []
@@ -77,7 +77,7 @@ class ProviderSearch:
             rows = await self._batch(after)
             self._catch_up()
             if local := passing(rows, self._filters):
-                yield [self._merged(*record) for record in local]
+                yield [self._merged(peer, body) for peer, _, body in local]
             after = _end_of(rows)
         while self._lookup is not None:
             self._catch_up()
@@ -114,8 +114,8 @@ class ProviderSearch:
                 self._remote.setdefault(peer, []).append(body)
             self._remote_seen = len(self._lookup.found)
 
-    def _merged(self, peer: bytes, kind: int, body: bytes) -> bytes:
-        return merge([body, *self._remote.get(peer, ())]) if kind == SIGNED else body
+    def _merged(self, peer: bytes, body: bytes) -> bytes:
+        return merge([body, *self._remote.get(peer, ())])
 
     async def _remote_entries(self, after: Cursor, limit: int) -> list[tuple[Cursor, bytes]]:
         peers = sorted(peer for peer in self._remote if not after.upstream or peer > after.peer)

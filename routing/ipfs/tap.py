@@ -1,12 +1,10 @@
 """``twistd delegated-routing``."""
 
-from pathlib import Path
-
 from twisted.python import usage
 
 from daemonkit.daemon import Daemon
 from daemonkit.dialing import make_http, quiet_pool
-from daemonkit.options import DatabaseOptions, one_of, positive_number, whole_number
+from daemonkit.options import DatabaseOptions, one_of, path, positive_number, whole_number
 from daemonkit.textfile import read_token
 from routing.ipfs.api import RoutingApi
 from routing.ipfs.client import api_root
@@ -29,7 +27,7 @@ class Options(DatabaseOptions):
     command = "delegated-routing"
 
     optParameters = [
-        ["write-token-file", None, None, "A file with the Bearer token for unsigned records.", Path],
+        ["write-token-file", None, None, "A file with the Bearer token for unsigned records.", path],
         ["empty-status", None, "404", "The status of an empty answer: 404 or 200.", one_of("404", "200")],
         ["rate-limit", None, 50, "Requests a second from one remote address; 0 for no limit.", whole_number],
         ["max-records", None, Caps.records, "The most provider records, one for each key.", positive_number],
@@ -73,8 +71,8 @@ def makeService(options: Options) -> Daemon:
         )
 
         def read_write_token() -> None:
-            if path := options["write-token-file"]:
-                api.write_token = read_token(path)
+            if token_file := options["write-token-file"]:
+                api.write_token = read_token(token_file)
 
         read_write_token()
         daemon.on_reload(read_write_token)

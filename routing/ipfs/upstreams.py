@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 from prometheus_client import Counter
 from twisted.internet.defer import CancelledError, Deferred
@@ -15,6 +15,7 @@ from twisted.python.failure import Failure
 from daemonkit.fetch import FetchError, FetchTimeout, Http, within
 from routing.ipfs.client import RoutingClient
 from routing.ipfs.errors import InvalidRecord, Malformed
+from routing.ipfs.identifiers import commonly_spelled
 from routing.ipfs.ipns import IpnsRecord
 from routing.ipfs.messages import Fields, decode_document
 from routing.ipfs.multiaddr import Reach
@@ -119,7 +120,7 @@ class Upstreams:
                         record = foreign_record(raw, self._least_reach)
                         lookup.add(record, len(record.body))
 
-            url = f"{root}/{route}/{quote(name, safe='')}"
+            url = f"{root}/{route}/{commonly_spelled(name)}"
             reader = RecordReader(self._http, url, {}, receive, stream=True, max_bytes=MAX_ANSWER_BYTES)
             while await reader.read_page():
                 pass
@@ -178,8 +179,8 @@ class Upstreams:
         lookup.wake()
 
     def _count(self, root: str, outcome: str) -> None:
-        # A URL's user name, password and path may be secrets.
-        self._outcomes.labels(urlsplit(root).netloc.rpartition("@")[2], outcome).inc()
+        # A URL's path may be a secret.
+        self._outcomes.labels(urlsplit(root).netloc, outcome).inc()
 
     def _remember(self, key: _Key, lookup: Lookup[Any]) -> None:
         if stale := self._cache.pop(key, None):
