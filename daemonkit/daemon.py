@@ -3,16 +3,18 @@
 import fcntl
 import os
 import signal
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from prometheus_client import Gauge
 from twisted.application.service import MultiService, Service
 from twisted.internet.base import ReactorBase
-from twisted.internet.defer import Deferred, DeferredLock, gatherResults, maybeDeferred
+from twisted.internet.defer import Deferred, DeferredList, DeferredLock, gatherResults, maybeDeferred
+from twisted.internet.error import ReactorNotRunning
 from twisted.internet.interfaces import IListeningPort, IProtocolFactory
 from twisted.logger import Logger
 
@@ -30,9 +32,10 @@ from daemonkit.web.eager import write_eagerly
 from daemonkit.web.limits import Limits
 from daemonkit.web.server import HttpServer
 
-# Together these stay under the 15 s within which SIGTERM ends the process.
+# SIGTERM ends the process within 15 s: first the requests, then the services, then whatever is left.
 DRAIN_SECONDS = 8
 STOP_SECONDS = 5
+EXIT_SECONDS = 14.5
 
 _log = Logger()
 _Service = TypeVar("_Service", bound=Service)
@@ -54,6 +57,11 @@ class Daemon(MultiService):
         self._reloaded_all = True
         if isinstance(reactor, ReactorBase):
             self.add(SteadyTimers(reactor))
+            # From now on, so that a SIGHUP during a long start is kept for later and does not kill.
+            signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(self._on_hangup))
+            # A second SIGTERM or Ctrl-C during the drain would otherwise log a traceback.
+            vars(reactor)["stop"] = partial(_stop_once, reactor)
+            reactor.addSystemEventTrigger("before", "shutdown", self._set_exit_deadline)
 
     @classmethod
     @contextmanager
@@ -108,41 +116,46 @@ class Daemon(MultiService):
         self._ports.append(listen(self.reactor, endpoint, factory))
         return self._ports[-1]
 
+    def endpoints(self, default: str) -> list[str]:
+        """Each --listen and each socket from systemd, or else ``default``."""
+        chosen: list[str] = self.options["listen"]
+        if any(endpoint.startswith(("fd:", "systemd:")) for endpoint in chosen):
+            return chosen
+        return systemd.activated_endpoints() + chosen or [default]
+
     def serve(self, api: Api, default: str, *, cert: Path | None = None, key: Path | None = None) -> None:
         """Serve ``api`` as the options say. The arguments stand in for options that were not given."""
         options = self.options
         limits = Limits(connections=claim_descriptors(options["max-connections"]))
+        if limits.connections < options["max-connections"]:
+            notice = "The limit on open files leaves room for {count:,} connections"
+            self.reactor.callWhenRunning(_log.info, notice, count=limits.connections)
         server = self.add(HttpServer(self.reactor, api, limits, stock=options["http"] == "stock"))
         self._servers.append(server)
         plain = server.factory()
         factory = self._with_tls(api, plain, options["cert"] or cert, options["key"] or key)
-        endpoints: Sequence[str] = options["listen"] or systemd.activated_endpoints() or [default]
-        for endpoint in endpoints:
+        for endpoint in self.endpoints(default):
+            if factory is not plain and endpoint.startswith("ssl:"):
+                raise UserError("an ssl: endpoint has its own certificate; with --cert, listen on tcp:")
             port = self.listen(endpoint, factory)
             if options["http"] == "lean":
                 write_eagerly(port)
             self.urls.append(describe(port, secure=factory is not plain or endpoint.startswith("ssl:")))
         if options["onion"]:
             self._publish_onion(api, server.factory(onion=True))
-        _export(api, "healthy", "1 while /healthz says ok.", lambda: api.health().get("status") == "ok")
-        _export(
-            api, "last_reload_successful", "0 after a SIGHUP that met a bad file.", lambda: self._reloaded_all
-        )
+        for name, meaning, read in (
+            ("healthy", "1 while /healthz says ok.", lambda: api.health().get("status") == "ok"),
+            ("last_reload_successful", "0 after a SIGHUP that met a bad file.", lambda: self._reloaded_all),
+            ("open_connections", "Open HTTP connections, rounded up to 8s.", partial(_crowd, server)),
+            ("max_connections", "The most HTTP connections.", lambda: limits.connections),
+        ):
+            _export(api, name, meaning, read)
 
     def _publish_onion(self, api: Api, factory: IProtocolFactory) -> None:
         from daemonkit import onion
-        from daemonkit.dialing import local_endpoint
-        from daemonkit.torrc import find_program
 
-        options, command = self.options, self.options.command
-        if options["tor-control"] is None:
-            find_program("tor")
-            source = onion.own_tor(self.reactor, options["torrc"], self.state_dir / f"{command}.tor")
-        else:
-            password = options["tor-password-file"] and onion.read_password(options["tor-password-file"])
-            source = onion.running_tor(
-                self.reactor, local_endpoint(self.reactor, options["tor-control"]), password
-            )
+        command = self.options.command
+        source = onion.tor_source(self.reactor, self.options, self.state_dir / f"{command}.tor")
         key = onion.stored_key(self.state_dir / f"{command}.onion-key")
         # A listener of its own is what tells visitors apart from programs on this machine.
         address: Any = self.listen("127.0.0.1:0", factory).getHost()
@@ -174,7 +187,6 @@ class Daemon(MultiService):
 
     def startService(self) -> None:
         super().startService()
-        signal.signal(signal.SIGHUP, lambda *_: self.reactor.callFromThread(self._on_hangup))
         self.reactor.callWhenRunning(self._announce)
 
     def _announce(self) -> None:
@@ -198,19 +210,28 @@ class Daemon(MultiService):
             except Exception:
                 _log.failure("A reload failed")
         self._reloaded_all = succeeded == len(self._reloaders)
+        systemd.notify("STATUS=" if self._reloaded_all else "STATUS=The last reload failed; see the log")
         _log.info("Finished reloading")
+
+    def _set_exit_deadline(self) -> None:
+        """Twisted waits for its threads, of which one may be stuck in the resolver or on a disk."""
+        if self.running:
+            deadline = threading.Timer(EXIT_SECONDS, _exit_now)
+            deadline.daemon = True
+            deadline.start()
 
     def stopService(self) -> Deferred[None]:
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
         systemd.notify("STOPPING=1")
-        for port in self._ports:
-            port.stopListening()
+        closed: Deferred[Any] = DeferredList(
+            [maybeDeferred(port.stopListening) for port in self._ports], consumeErrors=True
+        )
         drained = [server.drain(DRAIN_SECONDS) for server in self._servers]
         for drain in self._drainers:
             maybeDeferred(drain).addErrback(lambda failure: _log.failure("Draining failed", failure))
-        await gatherResults(drained)
+        await gatherResults([closed, *drained])
         await self._stop_children().addTimeout(STOP_SECONDS, self.reactor, _warn_of_slow_stop)
 
     def _stop_children(self) -> Deferred[None]:
@@ -233,6 +254,11 @@ def _export(api: Api, name: str, meaning: str, read: Callable[[], float]) -> Non
     Gauge(name, meaning, namespace="waypost", registry=api.registry).set_function(read)
 
 
+def _crowd(server: HttpServer) -> int:
+    """Rounded up, so that whoever reads the metrics cannot watch one user come and go."""
+    return -(-len(server.connections) // 8) * 8
+
+
 def _explain(error: Exception) -> str:
     if not isinstance(error, OSError):
         return str(error)
@@ -242,3 +268,13 @@ def _explain(error: Exception) -> str:
 
 def _warn_of_slow_stop(outcome: object, timeout: float) -> None:
     _log.warn("Exiting although a service has not stopped after {timeout} s", timeout=timeout)
+
+
+def _stop_once(reactor: ReactorBase) -> None:
+    with suppress(ReactorNotRunning):
+        type(reactor).stop(reactor)
+
+
+def _exit_now() -> None:
+    _log.warn("Exiting although some work is stuck")
+    os._exit(1)

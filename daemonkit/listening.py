@@ -1,14 +1,16 @@
 """Binding the sockets that a daemon serves on."""
 
+import errno
 import os
 import resource
 import socket
+import stat
 from contextlib import suppress
 from typing import Any
 
 from twisted.internet import tcp
 from twisted.internet.address import UNIXAddress
-from twisted.internet.endpoints import quoteStringArgument, serverFromString
+from twisted.internet.endpoints import UNIXServerEndpoint, quoteStringArgument, serverFromString
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IListeningPort, IProtocolFactory
 from twisted.python.failure import Failure
@@ -43,10 +45,13 @@ def listen(reactor: Any, description: str, factory: IProtocolFactory) -> IListen
     except (CannotListenError, OSError) as error:
         cause = getattr(error, "socketError", error)
         raise UserError(f"cannot listen on {description}: {getattr(cause, 'strerror', cause)}") from None
-    except (ValueError, TypeError, OverflowError, IndexError):
+    except UserError:
+        raise
+    except Exception:
+        # Each of Twisted's parsers raises whatever it meets.
         raise UserError(
             f"cannot listen on {quoted(description)}: expected an endpoint such as "
-            "tcp:8080:interface=127.0.0.1 or unix:/run/waypost.sock"
+            "127.0.0.1:8080, tcp:8080:interface=127.0.0.1 or unix:/run/waypost.sock"
         ) from None
     if isinstance(port, tcp.Port) and port.backlog == tcp.Port.backlog:
         port.socket.listen(BACKLOG)
@@ -57,11 +62,13 @@ def _bind(reactor: Any, description: str, factory: IProtocolFactory) -> IListeni
     kind = description.partition(":")[0]
     if description.startswith((":", "[", "localhost:")) or kind.count(".") == 3:
         description = tcp_endpoint(description)
-    elif kind == "unix" and "lockfile=" not in description:
-        # The lock lets a restart replace the socket that a crash left behind.
-        description += ":lockfile=1"
+    endpoint: Any = serverFromString(reactor, description)
+    if isinstance(endpoint, UNIXServerEndpoint):
+        # Twisted's lock names a pid, which is wrong once twistd forks and is reused in a container.
+        endpoint._wantPID = False
+        _remove_if_stale(endpoint._address)
     outcome: list[IListeningPort | Failure] = []
-    serverFromString(reactor, description).listen(factory).addBoth(outcome.append).cancel()
+    endpoint.listen(factory).addBoth(outcome.append).cancel()
     if isinstance(outcome[0], Failure):
         if isinstance(outcome[0].value, CannotListenError | OSError | OverflowError):
             outcome[0].raiseException()
@@ -69,8 +76,19 @@ def _bind(reactor: Any, description: str, factory: IProtocolFactory) -> IListeni
     return outcome[0]
 
 
+def _remove_if_stale(path: str) -> None:
+    """A crash leaves a Unix socket on which nothing listens."""
+    with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if stat.S_ISSOCK(os.lstat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
+            os.unlink(path)
+
+
 def _adopt(reactor: Any, descriptor: int, factory: IProtocolFactory) -> IListeningPort:
     with socket.socket(fileno=descriptor) as inherited:
+        if not inherited.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+            inherited.detach()
+            raise OSError(errno.EINVAL, "it is not a listening socket")
         inherited.setblocking(False)
         port: IListeningPort = reactor.adoptStreamPort(descriptor, inherited.family, factory)
     if inherited.family == socket.AF_UNIX:

@@ -15,9 +15,12 @@ from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
+from daemonkit.dialing import local_endpoint
 from daemonkit.files import stored_secret
+from daemonkit.options import DaemonOptions
 from daemonkit.textfile import FileError, read_lines, read_token
 from daemonkit.tor import Tor, TorError, connect_control
+from daemonkit.torrc import check_torrc
 
 ANSWER_SECONDS = 60
 LONGEST_RETRY_SECONDS = 15
@@ -48,7 +51,17 @@ def _new_key() -> bytes:
     return b"ED25519-V3:" + base64.b64encode(key) + b"\n"
 
 
-def read_password(path: Path) -> str:
+def tor_source(reactor: Any, options: DaemonOptions, data_dir: Path) -> TorSource:
+    """The tor that the options name. Raises UserError for a mistake that waiting would not mend."""
+    if options["tor-control"] is None:
+        check_torrc(options["torrc"])
+        return _own_tor(reactor, options["torrc"], data_dir)
+    return _running_tor(
+        reactor, local_endpoint(reactor, options["tor-control"]), options["tor-password-file"]
+    )
+
+
+def _read_password(path: Path) -> str:
     """Unlike a token, tor's password may hold spaces."""
     lines = read_lines(path, trailing_comments=False)
     if len(lines) != 1:
@@ -56,7 +69,9 @@ def read_password(path: Path) -> str:
     return lines[0][1]
 
 
-def running_tor(reactor: Any, endpoint: IStreamClientEndpoint, password: str | None) -> TorSource:
+def _running_tor(reactor: Any, endpoint: IStreamClientEndpoint, password_file: Path | None) -> TorSource:
+    password = None if password_file is None else _read_password(password_file)
+
     @asynccontextmanager
     async def connected() -> AsyncIterator[Any]:
         connecting = Deferred.fromCoroutine(connect_control(endpoint, password))
@@ -70,7 +85,7 @@ def running_tor(reactor: Any, endpoint: IStreamClientEndpoint, password: str | N
     return connected
 
 
-def own_tor(reactor: Any, torrc: Sequence[str], data_dir: Path) -> TorSource:
+def _own_tor(reactor: Any, torrc: Sequence[str], data_dir: Path) -> TorSource:
     """``data_dir`` outlives the process, because choosing new guards at each start would expose the host."""
 
     @asynccontextmanager

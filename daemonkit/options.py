@@ -10,6 +10,7 @@ import platformdirs
 from twisted.python import usage
 
 from daemonkit import VERSION
+from daemonkit.addresses import split_host_port
 from daemonkit.errors import UserError
 from daemonkit.textfile import read_lines
 from daemonkit.web.limits import Limits
@@ -55,6 +56,16 @@ def path(text: str) -> Path:
     return Path(_not_empty(text)).absolute()
 
 
+def _tor_address(text: str) -> str:
+    """The forms that `daemonkit.dialing.local_endpoint` takes, checked without the cost of importing it."""
+    if not _not_empty(text).startswith(("unix:", "/")):
+        try:
+            split_host_port(text.removeprefix("tcp:") if ":" in text else f":{text}")
+        except ValueError:
+            raise ValueError("expected HOST:PORT, a port, or the path of a Unix socket") from None
+    return text
+
+
 def _torrc_lines(text: str) -> list[str]:
     return [line for _, line in read_lines(path(text), trailing_comments=False)]
 
@@ -84,16 +95,10 @@ class DaemonOptions(usage.Options):
         ["max-connections", None, Limits().connections, "The most open connections.", positive_number],
         ["cert", None, None, "A PEM certificate chain, to serve TLS. SIGHUP reloads it.", path],
         ["key", None, None, "The PEM private key for --cert.", path],
-        [
-            "tor-control",
-            None,
-            None,
-            "For --onion: the control port of a running tor, or its socket.",
-            _not_empty,
-        ],
+        ["tor-control", None, None, "For --onion: the control port of a running tor.", _tor_address],
         ["tor-password-file", None, None, "The password of --tor-control, if it has no cookie.", path],
         ["torrc", None, None, "A file of extra lines for any tor that the daemon starts.", _torrc_lines],
-        ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port through which .onion URLs are reached."],
+        ["tor-socks", None, "127.0.0.1:9050", "The SOCKS port that leads to .onion URLs.", _tor_address],
     ]
     optFlags: list[list[Any]] = [
         ["onion", None, "Also publish an onion service. Starts a tor unless --tor-control is given."],
@@ -132,6 +137,10 @@ class DaemonOptions(usage.Options):
         for option, needed in (("tor-control", "onion"), ("tor-password-file", "tor-control")):
             if self[option] is not None and not self[needed]:
                 raise UserError(f"--{option} has no effect without --{needed}")
+        # twistd applies these after makeService, by when root owns the state and paths are resolved.
+        for option in ("uid", "chroot"):
+            if self.parent is not None and self.parent.get(option) is not None:
+                raise UserError(f"twistd's --{option} is not supported; start twistd as the daemon's user")
 
     @property
     def state_dir(self) -> Path:

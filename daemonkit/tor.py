@@ -23,7 +23,7 @@ from twisted.python.failure import Failure
 
 from daemonkit import tor_keeper
 from daemonkit.dialing import local_endpoint
-from daemonkit.torrc import MissingProgram, TorError, bridge_settings, find_program, setting
+from daemonkit.torrc import MissingProgram, TorError, bridge_settings, find_program, refusal, setting
 
 __all__ = ["MissingProgram", "Progress", "Tor", "TorError", "TorTimeout"]
 
@@ -31,7 +31,6 @@ MAX_LOG_LINES = 1000
 MAX_TRANSPORT_LOG_BYTES = 64 * 1024
 
 _LISTENER = re.compile(r"Opened (Socks|Control) listener.* on (\S+)$")
-_REFUSAL = re.compile(r"Failed to parse/validate config: (.*)|\[err\] (?!Reading config failed)(.*)")
 # Tor sends no event when a transport fails to connect.
 _TRANSPORT_FAILURE = re.compile(r'Proxy Client: unable to connect .*\("(.*)"\)$')
 _EVENT_FIELD = re.compile(r'(\w+)=(?:"((?:[^"\\]|\\.)*)"|(\S*))')
@@ -245,8 +244,8 @@ class Tor:
         self._changed()
 
     def _exited(self, status: int | None) -> None:
-        refusal = next(filter(None, map(_REFUSAL.search, self.log)), None)
-        cause = f": {refusal[1] or refusal[2]}" if refusal else f" with status {status}"
+        reason = refusal(self.log)
+        cause = f": {reason}" if reason else f" with status {status}"
         self._exit_error = TorError(f"tor exited{cause}")
         self._changed()
 

@@ -3,7 +3,8 @@
 import os
 import re
 import shutil
-from collections.abc import Sequence
+import subprocess
+from collections.abc import Iterable, Sequence
 
 from daemonkit.errors import UserError, quoted
 
@@ -22,6 +23,7 @@ _TRANSPORT_PROGRAMS = {
 }
 _TRANSPORT_NAME = re.compile(r"[A-Za-z_]\w*")
 _PLAIN_TEXT = re.compile(r"[ \t!-~]+")
+_REFUSAL = re.compile(r"Failed to parse/validate config: (.*)|\[err\] (?!Reading config failed)(.*)")
 
 
 class TorError(UserError):
@@ -40,6 +42,22 @@ def find_program(*names: str) -> str:
         if found := shutil.which(name, path=path):
             return os.path.abspath(found)
     raise MissingProgram(names[0])
+
+
+def refusal(log: Iterable[str]) -> str | None:
+    """The reason that tor's log gives for an exit."""
+    found = next(filter(None, map(_REFUSAL.search, log)), None)
+    return found and (found[1] or found[2])
+
+
+def check_torrc(lines: Sequence[str]) -> None:
+    """Raises TorError unless tor is installed and takes these lines. It blocks."""
+    command = [find_program("tor"), "--verify-config", "--defaults-torrc", os.devnull, "-f", "-"]
+    if lines:
+        result = subprocess.run(command, input="\n".join([*lines, ""]).encode(), capture_output=True)
+        if result.returncode:
+            cause = refusal(result.stdout.decode(errors="replace").splitlines())
+            raise TorError(f"--torrc: {cause or 'tor refuses this file'}")
 
 
 def setting(name: str, value: object) -> str:

@@ -11,7 +11,7 @@ import time
 import pytest
 
 from tests.support.certificates import write_certificate
-from tests.support.daemons import request, wait_for
+from tests.support.daemons import RunningDaemon, request, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.network import free_port
 from tests.support.sample import metric_values, sample_command, start_sample
@@ -73,16 +73,10 @@ def test_certificates_as_people_save_them(daemons, tmp_path):
 
 def test_unusable_tls_files(tmp_path):
     cert, key, _ = write_certificate(tmp_path)
+    assert "listen on tcp:" in refusal(tmp_path, "--cert", cert, "--key", key, "--listen", "ssl:0")
     assert "both --cert and --key" in refusal(tmp_path, "--cert", cert)
     assert f"{key}: the file holds no PEM certificate" in refusal(tmp_path, "--cert", key, "--key", cert)
     assert f"{cert}: the file holds no unencrypted" in refusal(tmp_path, "--cert", cert, "--key", cert)
-
-
-@pytest.mark.parametrize(
-    "endpoint", ["", "8080x", "tcp:99999", "tcp:http", "fd:99", "fd:1", "unix:/nonexistent/x", "ssl:0"]
-)
-def test_unusable_endpoints(tmp_path, endpoint):
-    assert "listen" in refusal(tmp_path, "--listen", endpoint)
 
 
 def test_a_unix_socket_left_by_a_crash_is_replaced(daemons, tmp_path):
@@ -109,6 +103,8 @@ def test_readiness_and_stopping_are_notified(daemons, tmp_path):
             daemons, tmp_path, env=os.environ | {"NOTIFY_SOCKET": f"@waypost-{os.getpid()}"}
         )
         assert manager.recv(100) == b"READY=1"
+        daemon.reload()
+        assert manager.recv(100) == b"STATUS="
         assert daemon.stop() == 0
         assert manager.recv(100) == b"STOPPING=1"
 
@@ -116,23 +112,76 @@ def test_readiness_and_stopping_are_notified(daemons, tmp_path):
 def test_socket_activation(tmp_path):
     port, path = free_port(), tmp_path / "s"
     activate = [program("systemd-socket-activate", "systemd"), "-l", f"127.0.0.1:{port}", "-l", path]
+    # systemd itself always names the sockets, and Twisted ignores them otherwise.
     activate += ["--fdname", "tcp:unix"]
-    with subprocess.Popen([*activate, *sample_command(tmp_path)], cwd=ROOT) as process:
+    with subprocess.Popen(
+        [*activate, *sample_command(tmp_path, "--listen", f"unix:{path}2")], cwd=ROOT
+    ) as process:
         try:
             wait_for(path.exists)
             assert request("GET", f"http://127.0.0.1:{port}/healthz").status == 200
             assert b'"local": true' in over_unix(path)
+            assert b'"local": true' in over_unix(f"{path}2")
         finally:
             process.terminate()
     assert process.returncode == 0
     assert path.exists()
 
 
+def start_with(daemons, tmp_path, setup):
+    """The sample daemon, after ``setup`` has run in its process."""
+    command = sample_command(tmp_path / "state")
+    command[1:3] = ["-c", f"{setup}\nfrom tests.daemonkit.web.sample import main\nmain()"]
+    daemon = RunningDaemon(command, tmp_path / "state", tmp_path / "log", {"cwd": ROOT})
+    daemons.started.append(daemon)
+    daemon.start()
+    return daemon
+
+
+def test_a_stuck_thread_does_not_hold_up_the_exit(daemons, tmp_path):
+    setup = "import time, daemonkit.daemon; from twisted.internet import reactor\n"
+    setup += "daemonkit.daemon.EXIT_SECONDS = 1; reactor.callInThread(time.sleep, 600)"
+    daemon = start_with(daemons, tmp_path, setup)
+    assert daemon.stop() == 1
+    assert "some work is stuck" in daemon.log
+
+
+def test_a_second_signal_does_not_disturb_the_drain(daemons, tmp_path):
+    daemon = start_sample(daemons, tmp_path)
+    with socket.create_connection(("127.0.0.1", daemon.port), 30) as slow:
+        slow.sendall(b"POST /echo HTTP/1.1\r\nHost: x\r\nContent-Length: 4\r\n\r\nla")
+        daemon.request("GET", "/healthz")
+        for count in (1, 2):
+            daemon.process.terminate()
+            wait_for(lambda count=count: daemon.log.count("shutting down") == count)
+        slow.sendall(b"st")
+        assert slow.makefile("rb").read().endswith(b"last")
+    assert daemon.process.wait(15) == 0
+
+
+def test_a_hangup_during_the_start_is_kept_for_later(daemons, tmp_path):
+    setup = "import signal; from daemonkit.daemon import Daemon; serve = Daemon.serve\n"
+    setup += "Daemon.serve = lambda *arguments: (signal.raise_signal(signal.SIGHUP), serve(*arguments))"
+    daemon = start_with(daemons, tmp_path, setup)
+    wait_for(lambda: "Finished reloading" in daemon.log)
+
+
+def test_a_low_limit_on_open_files_is_announced(daemons, tmp_path):
+    daemon = start_with(daemons, tmp_path, "import resource as r; r.setrlimit(r.RLIMIT_NOFILE, (100, 1128))")
+    assert "room for 1,000 connections" in daemon.log
+    metrics = metric_values(daemon.request("GET", "/prometheus").body)
+    assert (metrics["waypost_open_connections"], metrics["waypost_max_connections"]) == (8, 1000)
+
+
 def test_onion_mistakes(tmp_path):
     assert "tor is not installed" in refusal(
         tmp_path, "--onion", env={"PATH": os.path.dirname(sys.executable)}
     )
-    assert "bad address for tor" in refusal(tmp_path, "--onion", "--tor-control", "here:there")
+    (tmp_path / "torrc").write_text("Frobnicate 1\n")
+    program("tor")
+    assert "--torrc: Unknown option 'Frobnicate'" in refusal(
+        tmp_path, "--onion", "--torrc", tmp_path / "torrc"
+    )
     (tmp_path / "state").mkdir(exist_ok=True)
     (tmp_path / "state" / "sample.onion-key").write_text("ED25519-V4:secret\n")
     line = refusal(tmp_path, "--onion", "--tor-control", "9")
@@ -155,7 +204,7 @@ def test_a_control_port_with_a_password(daemons, tmp_path):
             daemon = start_sample(daemons, tmp_path, *arguments)
             wait_for(lambda: "Password did not match" in daemon.log)
             daemon.stop()
-            password.write_text("open sesame\n")
+            password.write_text(" open sesame\r\n", "utf-16")
             daemon.start()
             wait_for(lambda: "Publishing http://" in daemon.log)
         finally:

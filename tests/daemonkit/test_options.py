@@ -21,6 +21,8 @@ def parse(*arguments):
         (["--state-dir", ""], "--state-dir: the value is empty"),
         (["--cert", ""], "--cert: the value is empty"),
         (["--torrc", "/nonexistent"], "/nonexistent: No such file"),
+        (["--tor-socks", "here:there"], "--tor-socks: expected HOST:PORT"),
+        (["--onion", "--tor-control", "99999"], "--tor-control: expected HOST:PORT"),
         (["--tor-control", "9051"], "without --onion"),
         (["--onion", "--tor-password-file", "x"], "without --tor-control"),
         (["--database", ""], "--database: the value is empty"),
@@ -45,3 +47,8 @@ def test_the_state_directory_comes_from_the_option_then_systemd_then_the_user(tm
     assert str(parse().state_dir) == "/var/lib/one"
     monkeypatch.delenv("STATE_DIRECTORY")
     assert parse().state_dir == tmp_path / "waypost" / "sample"
+
+
+def test_a_path_does_not_depend_on_a_later_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert parse("--cert", "cert.pem")["cert"] == tmp_path / "cert.pem"
