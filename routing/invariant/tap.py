@@ -1,13 +1,12 @@
 """``twistd invariant-broker``."""
 
-from pathlib import Path
 from typing import Any
 
 from daemonkit.addresses import is_public
 from daemonkit.daemon import Daemon
 from daemonkit.dialing import make_http
 from daemonkit.errors import UserError
-from daemonkit.options import DatabaseOptions, positive_number, whole_number
+from daemonkit.options import DatabaseOptions, path, positive_number, whole_number
 from daemonkit.textfile import read_token
 from routing.invariant.api import BrokerApi
 from routing.invariant.broker import DEFAULT_MAX_SERVERS, Broker
@@ -25,7 +24,7 @@ class Options(DatabaseOptions):
     longdesc = f"Map server ids to URLs. Listens on {DEFAULT_LISTENER} unless --listen is given."
 
     optParameters: list[list[Any]] = [
-        ["register-token-file", None, None, "A file with the Bearer token that registering needs.", Path],
+        ["register-token-file", None, None, "A file with the Bearer token that registering needs.", path],
         [
             "url-ttl",
             None,

@@ -1,5 +1,6 @@
 """The Invariant broker, and a tiny server that registers with it. Running this module starts the server."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +11,28 @@ from twisted.web.server import Site
 
 from daemonkit.web.request import Request
 from routing.invariant import BrokerClient, InvalidToken, Membership
-from waypost.demo import Exhibit
+from waypost.demo import Exhibit, choose_port
 
-BROKER_URL = "http://127.0.0.1:8280"
-SERVER_PORT = 8281
-SERVER_URL = f"http://127.0.0.1:{SERVER_PORT}"
 SERVER_ID = "de" * 32
 
 
 def prepare(directory: Path) -> list[Exhibit]:
-    broker = ["-m", "waypost", "invariant-broker", "--state-dir", str(directory)]
-    lookup = f"curl -sS -H 'Accept: text/plain' {BROKER_URL}/broker/location/{SERVER_ID}"
-    greet = (
-        f"curl -sS -H \"Authorization: Bearer $({lookup} | sed -n 's/^TOKEN: //p')\" {SERVER_URL}/greeting"
-    )
+    listener, server_port = f"127.0.0.1:{choose_port(8280)}", choose_port(8281)
+    broker, server = f"http://{listener}", f"http://127.0.0.1:{server_port}"
+    lookup = f"curl -sS -H 'Accept: text/plain' {broker}/broker/location/{SERVER_ID}"
+    greet = f"curl -sS -H \"Authorization: Bearer $({lookup} | sed -n 's/^TOKEN: //p')\" {server}/greeting"
     return [
-        Exhibit("invariant-broker", broker, BROKER_URL, [f"curl -sS {BROKER_URL}/id/"]),
+        Exhibit(
+            "invariant-broker",
+            ["-m", "waypost", "invariant-broker", "--listen", listener, "--state-dir", str(directory)],
+            broker,
+            [f"curl -sS {broker}/id/"],
+        ),
         Exhibit(
             "invariant-server",
-            ["-m", "waypost.demo.invariant"],
-            SERVER_URL,
-            [f"curl -sS {BROKER_URL}/broker/servers/greeter/", lookup, greet],
+            ["-m", "waypost.demo.invariant", broker, str(server_port)],
+            server,
+            [f"curl -sS {broker}/broker/servers/greeter/", lookup, greet],
         ),
     ]
 
@@ -54,13 +56,13 @@ class _Healthy(Resource):
         return b"ok\n"
 
 
-async def _serve(reactor: Any) -> None:
-    broker = BrokerClient(reactor, BROKER_URL)
-    member = Membership(reactor, broker, SERVER_ID, SERVER_URL, kind="greeter", ttl=3_600_000)
+async def _serve(reactor: Any, broker_url: str, port: str) -> None:
+    broker = BrokerClient(reactor, broker_url)
+    member = Membership(reactor, broker, SERVER_ID, f"http://127.0.0.1:{port}", kind="greeter", ttl=3_600_000)
     root: Any = Resource()
     root.putChild(b"id", member.id_resource())
     root.putChild(b"greeting", _Greeting(member))
-    reactor.listenTCP(SERVER_PORT, Site(root), interface="127.0.0.1")
+    reactor.listenTCP(int(port), Site(root), interface="127.0.0.1")
     member.startService()
     await member.when_registered()
     root.putChild(b"healthz", _Healthy())
@@ -68,4 +70,4 @@ async def _serve(reactor: Any) -> None:
 
 
 if __name__ == "__main__":
-    react(_serve)
+    react(_serve, sys.argv[1:])
