@@ -75,7 +75,13 @@ def _outages_reported() -> Iterator[None]:
 
 def _explained(error: sqlite3.DatabaseError) -> Exception:
     is_outage = getattr(error, "sqlite_errorcode", 0) & 0xFF in _OUTAGES
-    return StorageUnavailable(str(error)) if is_outage else error
+    return StorageUnavailable(_cause(error)) if is_outage else error
+
+
+def _cause(error: sqlite3.DatabaseError) -> str:
+    # This is how a full disk shows on opening, and SQLite calls it only an I/O error.
+    no_room = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_IOERR_SHMSIZE
+    return "the disk is full, or takes no writes" if no_room else str(error)
 
 
 def _transact(connection: sqlite3.Connection, begin: str, work: Callable[[Transaction], Result]) -> Result:
@@ -115,7 +121,7 @@ class SqliteDatabase(Service):
             with closing(connect(_create_private(path))) as connection:
                 upgrade(connection, schema, path)
         except sqlite3.DatabaseError as error:
-            raise UserError(f"cannot open {path}: {error}") from None
+            raise UserError(f"cannot open {path}: {_cause(error)}") from None
         self.path = path
         self.available = True
         self._inline, self._reading, self._writing = _Session(path), _Session(path), _Session(path)
