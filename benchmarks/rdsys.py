@@ -28,7 +28,7 @@ from daemonkit.listening import claim_descriptors
 TAKES_TARGET = True
 _TOKEN = os.environ.get("RDSYS_TOKEN", "HttpsApiTokenPlaceholder")
 _STEM_FILES = {
-    "networkstatus_file": ("bridge-network-status 1.2", ("fingerprint", "address", "or_addresses", "flags")),
+    "networkstatus_file": ("bridge-network-status 1.2", ("fingerprint", "address", "or_port", "flags")),
     "descriptors_file": ("server-descriptor 1.0", ("fingerprint", "published", "bridge_distribution")),
     "extrainfo_file": ("extra-info 1.0", ("fingerprint", "published", "transport")),
 }

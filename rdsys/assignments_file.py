@@ -10,7 +10,7 @@ from twisted.logger import Logger
 
 from daemonkit.files import OWNER_ONLY
 from rdsys.entries import Entry, Trust
-from rdsys.records import EVERYONE
+from rdsys.records import EVERYONE, pool_label
 from rdsys.resources import Bridge
 
 _log = Logger()
@@ -39,14 +39,15 @@ def _line(entries: Sequence[Entry], trust: Trust) -> str:
     bridges = [entry.resource for entry in entries if isinstance(entry.resource, Bridge)]
     endpoints = [end for bridge in bridges for end in ((bridge.address, bridge.port), *bridge.or_addresses)]
     pools = {entry.pool for entry in entries} - {""}
+    places = {place for bridge in bridges for place in bridge.blocked_in}
     ratios = [entry.ratio for entry in entries if entry.ratio is not None]
     words = [
         bridges[0].fingerprint,
-        min(pools - {EVERYONE}, default="all" if pools else "none"),
+        pool_label(min(pools - {EVERYONE} or pools, default="")),
         "transport=" + ",".join(sorted({bridge.type for bridge in bridges})),
         "ip=" + ",".join(sorted({"6" if ":" in address else "4" for address, _ in endpoints})),
         *(["port=443"] if any(port == 443 for _, port in endpoints) else []),
-        "blocklist=" + ",".join(sorted({country for bridge in bridges for country in bridge.blocked_in})),
+        "blocklist=" + ",".join(sorted(places)).replace(" ", ""),
         "distributed=" + ("false" if all(map(trust.reason, entries)) else "true"),
         "state=" + min([entry.state for entry in entries], key=_BEST_FIRST.index),
         "bandwidth=" + min([entry.speed for entry in entries], key=_BEST_FIRST.index),

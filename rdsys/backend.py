@@ -64,6 +64,7 @@ class Backend:
         self._reader, self._watcher = AuthorityReader(), Watcher()
         self._loading, self._updating, self._reading_changes = DeferredLock(), DeferredLock(), DeferredLock()
         self._waiters: list[_Waiter] = []
+        self._problems: Sequence[str] = ()
         # A load whose pools are not all stored, which is tried again until they are.
         self._unstored: tuple[BackendConfig, Reading] | None = None
         self._tried_at = 0.0
@@ -131,11 +132,15 @@ class Backend:
         return _shielded(_locked(self._loading, partial(self._reload, config)))
 
     async def _reload(self, config: BackendConfig | None) -> None:
+        # The authority writes every few seconds, so a lasting fault is repeated only with a new config.
+        logged = () if config else self._problems
         config = config or (self._unstored[0] if self._unstored else self.config)
         self._watcher.mark_read(watched_paths(config))
         reading: Reading = await self.offload(partial(self._reader.read, config, self.clock.seconds()))
+        self._problems = reading.problems
         for problem in reading.problems:
-            _log.warn("{problem}", problem=problem)
+            if problem not in logged:
+                _log.warn("{problem}", problem=problem)
         await self._settle(config, reading, retrying=False)
 
     async def _settle(self, config: BackendConfig, reading: Reading, *, retrying: bool) -> None:

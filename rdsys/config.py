@@ -152,11 +152,21 @@ class BackendConfig(Struct, kw_only=True):
 def read_backend_config(files: ConfigFiles) -> BackendConfig:
     config = files.section("backend", BackendConfig)
     try:
+        _check_files(config)
         _check_names(config)
         _check_addresses(config)
     except ValueError as error:
         raise FileError(files.names, f"backend.{error}") from None
+    if config.networkstatus_file and not config.extrainfo_file:
+        files.warn(f"{files.names}: backend.extrainfo_file is not set, so every bridge counts as vanilla")
     return config
+
+
+def _check_files(config: BackendConfig) -> None:
+    if config.networkstatus_file or config.descriptors_file or config.extrainfo_file:
+        for key in ("networkstatus_file", "descriptors_file"):
+            if not getattr(config, key):
+                raise ValueError(f"{key}: it is needed, or none of the authority's bridges can be offered")
 
 
 def _check_names(config: BackendConfig) -> None:

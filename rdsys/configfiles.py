@@ -9,8 +9,8 @@ import msgspec
 from msgspec import inspect
 from twisted.logger import Logger
 
+from daemonkit import options
 from daemonkit.errors import UserError, quoted
-from daemonkit.options import DaemonOptions
 from daemonkit.textfile import FileError, read_json, trim
 
 _SECTIONS = ("backend", "distributors", "updaters")
@@ -18,16 +18,19 @@ _log = Logger()
 _Section = TypeVar("_Section")
 
 
-class ConfigOptions(DaemonOptions):
+class ConfigOptions(options.DaemonOptions):
     """Collects each ``--config`` in ``self["config"]``."""
 
     def __init__(self) -> None:
         super().__init__()
         self["config"] = []
 
-    def opt_config(self, path: str) -> None:
+    def opt_config(self, name: str) -> None:
         """A JSON config file, as the Go rdsys takes it. Repeat it to merge later files over earlier ones."""
-        self["config"].append(Path(path))
+        try:
+            self["config"].append(options.path(name))
+        except ValueError as error:
+            raise UserError(f"--config: {error}") from None
 
     def postOptions(self) -> None:
         super().postOptions()

@@ -77,4 +77,6 @@ def join_arguments(pairs: list[str]) -> str:
         arguments.count(" ") == len(pairs) - 1 and all(pairs) and _ARGUMENTS.fullmatch(arguments)
     ):
         raise ValueError("each argument must be key=value, in printable ASCII with no spaces")
+    if len({pair.partition("=")[0] for pair in pairs}) < len(pairs):
+        raise ValueError("an argument's key is repeated")
     return arguments

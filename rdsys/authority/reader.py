@@ -30,7 +30,7 @@ _Parser = Callable[[KeywordFile, _Listings], None]
 class Reading:
     # A listing that has not changed is the same object as in the reading before.
     listings: Mapping[str, Listing] = field(default_factory=dict)
-    # False until the status file has been found.
+    # False until each of the authority's files has been found, since a part would pass for the whole.
     usable: bool = False
     # Whether to ignore the Running flag, which a restarted authority gives to nearly nobody.
     offer_all: bool = False
@@ -66,6 +66,8 @@ class _Attempt:
     def __init__(self, last: Reading, troubled_before: Mapping[str, float], now: float) -> None:
         self._last, self._troubled_before, self._now = last, troubled_before, now
         self._reading = Reading(usable=True)
+        # The config keys of the files of which nothing could be read.
+        self._unread: list[str] = []
         self.troubled_since: dict[str, float] = {}
 
     def read(self, config: BackendConfig) -> Reading:
@@ -73,6 +75,10 @@ class _Attempt:
         listings = self._read_status(config.networkstatus_file) if config.networkstatus_file else {}
         self._read_descriptors(config.descriptors_file, listings)
         self._read_extrainfo(config.extrainfo_file, listings)
+        if self._unread and not self._last.usable:
+            reading.usable, listings = False, {}
+            reading.distrusted.update(self._unread)
+            reading.problems.append(f"requests for bridges wait for {' and '.join(self._unread)}")
         kept = (earlier[key] if earlier.get(key) == listing else listing for key, listing in listings.items())
         reading.listings = {listing.fingerprint: listing for listing in kept}
         reading.blocked = self._read_list("blocklist_file", config.blocklist_file, self._last.blocked)
@@ -102,7 +108,8 @@ class _Attempt:
         held = [
             trouble for trouble in found if found[trouble] and self._may_hold("networkstatus_file", trouble)
         ]
-        reading.usable = last.usable or not found["missing"]
+        if found["missing"] or (found["cut"] and not listings):
+            self._unread.append("networkstatus_file")
         if not held:
             return listings
         said = f"{name}: the file {_STATUS_TROUBLES[held[0]]}"
@@ -119,13 +126,21 @@ class _Attempt:
         return listings
 
     def _read_descriptors(self, name: str, listings: _Listings) -> None:
-        damaged = self._read_journalled(name, parsing.DESCRIPTOR_LINES, parsing.parse_descriptors, listings)
-        for listing, old in self._to_restore("descriptors_file", "descriptor_published", listings, damaged):
+        key = "descriptors_file"
+        damaged = self._read_pair(key, name, parsing.DESCRIPTOR_LINES, parsing.parse_descriptors, listings)
+        for listing, old in self._to_restore(key, "descriptor_published", listings, damaged):
             listing.request, listing.descriptor_published = old.request, old.descriptor_published
 
     def _read_extrainfo(self, name: str, listings: _Listings) -> None:
-        damaged = self._read_journalled(name, parsing.EXTRAINFO_LINES, parsing.parse_extrainfo, listings)
-        for listing, old in self._to_restore("extrainfo_file", "extrainfo_published", listings, damaged):
+        key = "extrainfo_file"
+        damaged = self._read_pair(key, name, parsing.EXTRAINFO_LINES, parsing.parse_extrainfo, listings)
+        lost = self._to_restore(key, "extrainfo_published", listings, damaged)
+        # A file that is cut between two records shows no damage, and must not expose a bridge as vanilla.
+        for listing in listings.values():
+            old = None if listing.extrainfo_published else self._last.listings.get(listing.fingerprint)
+            if old and old.transports and old.descriptor_published == listing.descriptor_published:
+                lost.append((listing, old))
+        for listing, old in lost:
             listing.transports, listing.extrainfo_published = old.transports, old.extrainfo_published
 
     def _to_restore(
@@ -146,14 +161,16 @@ class _Attempt:
             return lost
         return []
 
-    def _read_journalled(
-        self, name: str, pattern: re.Pattern[str], parse: _Parser, listings: _Listings
+    def _read_pair(
+        self, key: str, name: str, pattern: re.Pattern[str], parse: _Parser, listings: _Listings
     ) -> bool:
         """Whether the file or its journal shows signs of damage."""
         if not name:
             return False
         present = [path for path in (Path(name), Path(f"{name}.new")) if not _is_missing(path)]
         files = self._parse(present or [Path(name)], pattern, parse, listings)
+        if listings and not files:
+            self._unread.append(key)
         return len(files) < max(len(present), 1) or any(
             file.fault_count or (file.tail.strip() and not file.tail.rstrip().endswith("SIGNATURE-----"))
             for file in files
