@@ -110,14 +110,14 @@ class Rotation:
         groups = self._groups[transport]
         members: list[tuple[int, str]] = []
         for group in sorted(groups, key=lambda group: (group - self._current_group) % self._schedule.groups):
+            lacking = self._schedule.num_bridges_per_request - len(members)
+            if lacking <= 0:
+                break
             usable = sorted(
                 (place, line)
                 for place, bridge in groups[group]
                 if country not in bridge.blocked_in and (line := bridge.line_for(ip_version))
             )
-            lacking = self._schedule.num_bridges_per_request - len(members)
-            if lacking <= 0:
-                break
             # A group too small for one reply borrows just what it lacks, and the same for every network.
             members += usable if group == self._current_group else usable[:lacking]
         members.sort()

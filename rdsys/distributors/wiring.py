@@ -10,27 +10,20 @@ from daemonkit.daemon import Daemon
 from daemonkit.dialing import make_http
 from daemonkit.files import stored_secret
 from daemonkit.geoip import GeoIP, tor_files
+from daemonkit.options import path
 from daemonkit.textfile import FileError, read_token
-from rdsys.config import WebApi, read_backend_config
-from rdsys.configfiles import ConfigFiles, ConfigOptions
+from rdsys.config import FileName, WebApi, read_backend_config
+from rdsys.configfiles import ConfigFiles, ConfigOptions, log_warning
 from rdsys.distributors.cache import Cache
 from rdsys.distributors.pool import Pool, PoolSettings, Source
 from rdsys.distributors.rotation import Bridge, Schedule
 
 MIN_KEY_CHARACTERS = 32
 
-FileName = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]*\Z")]
-
 
 class DistributorOptions(ConfigOptions):
     optParameters: list[list[Any]] = [
-        [
-            "rotation-key-file",
-            None,
-            None,
-            "A secret that instances share, so that they give the same bridges.",
-            Path,
-        ],
+        ["rotation-key-file", None, None, "A secret shared by instances, to give the same bridges.", path],
     ]
 
 
@@ -58,7 +51,10 @@ class DistributorConfig(msgspec.Struct, kw_only=True):
         return [Path(name) for name in (self.geoipdb, self.geoip6db) if name]
 
     def load_geoip(self) -> GeoIP:
-        return GeoIP(self.geoip_files or tor_files())
+        files = self.geoip_files or tor_files()
+        if not files:
+            log_warning("No requester's country will be known: install tor-geoipdb, or set geoipdb")
+        return GeoIP(files)
 
     def trusted_hops(self, options: DistributorOptions) -> int:
         return options["trusted-hops"] or int(self.trust_proxy)
@@ -75,18 +71,23 @@ def read_source(files: ConfigFiles, config: DistributorConfig, name: str, pool: 
     return Source(backend.url, backend.paths["/resource-stream"], token, origin, config.transports)
 
 
+def state_file(daemon: Daemon, name: str) -> Path:
+    """Named for the command, so that distributors in one directory never take each other's bridges."""
+    return daemon.state_dir / f"{daemon.options.command}.{name}"
+
+
 def read_rotation_key(daemon: Daemon) -> bytes:
-    path = daemon.options["rotation-key-file"]
-    if path is None:
-        path = daemon.state_dir / "rotation.key"
-        stored_secret(path, lambda: f"{secrets.token_hex(32)}\n".encode())
-    key = read_token(path)
+    file = daemon.options["rotation-key-file"]
+    if file is None:
+        file = state_file(daemon, "rotation-key")
+        stored_secret(file, lambda: f"{secrets.token_hex(32)}\n".encode())
+    key = read_token(file)
     if len(key) < MIN_KEY_CHARACTERS:
-        raise FileError(path, f"a rotation key needs {MIN_KEY_CHARACTERS} characters or more")
+        raise FileError(file, f"a rotation key needs {MIN_KEY_CHARACTERS} characters or more")
     return key.encode()
 
 
 def add_pool(daemon: Daemon, settings: PoolSettings) -> Pool:
     http = make_http(daemon.reactor, tor_socks=daemon.options["tor-socks"])
-    cache = daemon.add(Cache(daemon.state_dir / "pool.json", list[Bridge]))
+    cache = daemon.add(Cache(state_file(daemon, "pool.json"), list[Bridge]))
     return daemon.add(Pool(daemon.reactor, http, cache, settings))

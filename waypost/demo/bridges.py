@@ -8,11 +8,8 @@ from pathlib import Path
 from random import Random
 
 from daemonkit.files import write_atomically
-from waypost.demo import Exhibit
+from waypost.demo import Exhibit, choose_port
 
-_BACKEND = "http://127.0.0.1:7100"
-_HTTPS = "http://127.0.0.1:7200"
-_MOAT = "http://127.0.0.1:7500"
 _BRIDGES = 120
 _PUBLISHED = "2026-01-01 00:00:00"
 _SIGNATURE = ("router-signature", "-----BEGIN SIGNATURE-----", "c2FtcGxl", "-----END SIGNATURE-----")
@@ -27,27 +24,28 @@ _BUILTIN = {"bridges": {"snowflake": [f"snowflake 192.0.2.3:80 {'0' * 40} url=ht
 
 def prepare(directory: Path) -> list[Exhibit]:
     fingerprints = _write_authority_files(directory)
-    config = _write_config(directory)
+    backend, https, moat = (f"127.0.0.1:{choose_port(usual)}" for usual in (7100, 7200, 7500))
+    config = _write_config(directory, backend)
 
-    def exhibit(command: str, url: str, *suggestions: str) -> Exhibit:
-        arguments = ["-m", "waypost", command, "--config", config, "--state-dir", str(directory / command)]
-        return Exhibit(command, arguments, url, suggestions)
+    def exhibit(command: str, address: str, *suggestions: str) -> Exhibit:
+        options = ["--config", config, "--listen", address, "--state-dir", str(directory / command)]
+        return Exhibit(command, ["-m", "waypost", command, *options], f"http://{address}", suggestions)
 
     return [
         exhibit(
             "rdsys",
-            _BACKEND,
-            f"curl '{_BACKEND}/status?id={fingerprints[1]}'",
+            backend,
+            f"curl 'http://{backend}/status?id={fingerprints[1]}'",
             f"waypost rdsys check --config {shlex.quote(config)}",
         ),
-        exhibit("rdsys-https", _HTTPS, f"curl -s '{_HTTPS}/bridges?transport=obfs4' | grep obfs4.*cert"),
+        exhibit("rdsys-https", https, f"curl -sS http://{https}/bridges | grep -o 'obfs4 [^<]*'"),
         exhibit(
-            "rdsys-moat", _MOAT, f"""curl -d '{{"country": "ru"}}' {_MOAT}/moat/circumvention/settings"""
+            "rdsys-moat", moat, f"""curl -d '{{"country": "ru"}}' http://{moat}/moat/circumvention/settings"""
         ),
     ]
 
 
-def _write_config(directory: Path) -> str:
+def _write_config(directory: Path, backend_address: str) -> str:
     def written(name: str, content: object) -> str:
         write_atomically(directory / name, json.dumps(content, indent=2).encode())
         return str(directory / name)
@@ -58,6 +56,7 @@ def _write_config(directory: Path) -> str:
         "extrainfo_file": str(directory / "cached-extrainfo"),
         "distribution_proportions": {"https": 1, "settings": 1},
         "api_tokens": {name: secrets.token_urlsafe() for name in ("https", "moat")},
+        "web_api": {"api_address": backend_address},
     }
     moat = {
         "circumvention_map": written("circumvention.json", dict.fromkeys(("cn", "ir", "ru"), _SETTINGS)),

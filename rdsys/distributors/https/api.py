@@ -12,7 +12,8 @@ from daemonkit.geoip import GeoIP
 from daemonkit.web.api import HTML, Api, make_app
 from daemonkit.web.request import Request, query_text
 from rdsys.distributors.https.languages import Languages
-from rdsys.distributors.https.pages import CONTENT_POLICY, Visit, qr_code, render
+from rdsys.distributors.https.pages import CONTENT_POLICY, Visit, render
+from rdsys.distributors.https.qr import qr_code
 from rdsys.distributors.pool import Pool
 
 _YES = ("yes", "true", "on", "1")

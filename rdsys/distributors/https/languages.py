@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from babel import Locale, UnknownLocaleError
+from babel.core import get_global
 from babel.messages.pofile import PoFileError, read_po
 from werkzeug.http import parse_accept_header
 
@@ -54,8 +55,11 @@ class Languages:
 
     def find(self, tag: str) -> Language | None:
         """The language with this tag, or else one that differs only in region or script."""
-        tag = tag.lower().replace("_", "-")
-        return self._by_tag.get(tag) or self._by_tag.get(tag.partition("-")[0])
+        parts = tag.lower().replace("_", "-").split("-")
+        # Browsers ask for zh-TW, and the translation that they want is named zh-Hant.
+        implied = get_global("likely_subtags").get(f"{parts[0]}_{parts[-1].upper()}", "").lower().split("_")
+        candidates = ("-".join(each) for each in (parts, parts[:2], implied[:2], parts[:1]))
+        return next((self._by_tag[each] for each in candidates if each in self._by_tag), None)
 
     def negotiate(self, accept_language: str) -> Language:
         ranked = sorted(parse_accept_header(accept_language[:256]), key=lambda choice: -choice[1])

@@ -7,8 +7,6 @@ from hashlib import sha256
 from pathlib import Path
 from urllib.parse import urlencode
 
-import msgspec
-import segno
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
@@ -54,13 +52,3 @@ class Visit:
 def render(name: str, visit: Visit, **values: object) -> bytes:
     template = _environment.get_template(f"{name}.html")
     return template.render(values, visit=visit, _=visit.language.translate).encode("utf-8", "replace")
-
-
-def qr_code(lines: Sequence[str]) -> str | None:
-    """A PNG data URI of the lines as a JSON list, as Tor's apps scan it. None if they do not fit."""
-    try:
-        # Choosing the best mask would take five times as long, and keys and addresses are noise already.
-        code = segno.make_qr(msgspec.json.encode(lines), error="l", mask=2)
-    except segno.DataOverflowError:
-        return None
-    return code.png_data_uri(scale=4, compresslevel=6)

@@ -1,12 +1,12 @@
 """``twistd rdsys-https``: its options and its wiring."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from twisted.application.service import IService
 from twisted.internet.threads import deferToThread
 
 from daemonkit.daemon import Daemon
+from daemonkit.options import path
 from rdsys.configfiles import ConfigFiles
 from rdsys.distributors.https.api import BridgePages, Offer
 from rdsys.distributors.https.languages import SHIPPED, Languages
@@ -26,7 +26,7 @@ class Options(DistributorOptions):
     command = "rdsys-https"
 
     optParameters: list[list[Any]] = [
-        ["translations", None, None, "A folder of LANGUAGE.po files, to add or replace translations.", Path],
+        ["translations", None, None, "A folder of LANGUAGE.po files, to add or replace translations.", path],
     ]
 
 

@@ -32,6 +32,14 @@ class Policy:
     shim_tokens: Collection[bytes]
     dummies: Rotation
 
+    def pooled_transports(self) -> set[str]:
+        return {
+            setting.bridges.type
+            for advice in (self.defaults, *self.countries.values())
+            for setting in advice.settings
+            if setting.bridges.source == "bridgedb" and not setting.bridges.bridge_strings
+        }
+
 
 class Advisor:
     """Refuses with MoatError. The words for 404 and 406 are the ones that deployed clients know."""

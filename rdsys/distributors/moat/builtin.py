@@ -13,6 +13,7 @@ from daemonkit.fetch import FetchError, Http, fetch
 from daemonkit.periodic import Periodic
 from daemonkit.textfile import FileError, decode, parse_json, read_json, trim
 from rdsys.distributors.cache import Cache
+from rdsys.distributors.moat.circumvention import tidy_line
 from rdsys.distributors.warmup import Warmup
 
 REFRESH_SECONDS = 3600
@@ -38,12 +39,13 @@ def read_builtin_source(name: str) -> str | Lines:
 
 def _lines(document: Any, source: Path | str) -> Lines:
     try:
-        bridges = msgspec.convert(document, _Document).bridges
+        written = msgspec.convert(document, _Document).bridges
+        bridges = {trim(name).lower(): list(map(tidy_line, lines)) for name, lines in written.items()}
         # JSON can spell half of a surrogate pair, which no reply could carry.
         msgspec.json.encode(bridges)
     except ValueError as error:
         raise FileError(source, str(error)) from None
-    return {trim(transport).lower(): list(map(trim, lines)) for transport, lines in bridges.items()}
+    return bridges
 
 
 class BuiltinBridges(Service):

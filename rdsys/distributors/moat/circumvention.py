@@ -38,6 +38,14 @@ def country_code(text: str) -> str | None:
     return code if _COUNTRY.fullmatch(code) else None
 
 
+def tidy_line(text: str) -> str:
+    """A bridge line as tor takes it, although it was pasted from a web page. Raises ValueError."""
+    line = " ".join(trim(text).split())
+    if not (line and line.isascii() and line.isprintable()):
+        raise ValueError("a bridge line must be printable ASCII, and not empty")
+    return line
+
+
 def read_map(path: Path) -> dict[str, Advice]:
     document = read_json(path)
     if not isinstance(document, dict):
@@ -72,7 +80,7 @@ def _bridges(written: _WrittenBridges) -> Bridges:
     source: Any = trim(written.source).lower()
     if source not in ("builtin", "bridgedb"):
         raise ValueError(f"the source must be builtin or bridgedb, not {quoted(source)}")
-    return Bridges(trim(written.type).lower(), source, tuple(map(trim, written.bridge_strings or ())))
+    return Bridges(trim(written.type).lower(), source, tuple(map(tidy_line, written.bridge_strings or ())))
 
 
 def read_dummy_bridges(path: Path) -> list[Bridge]:

@@ -8,7 +8,9 @@ from twisted.internet.threads import deferToThread
 
 from daemonkit.daemon import Daemon
 from daemonkit.dialing import make_http
-from rdsys.configfiles import ConfigFiles
+from daemonkit.errors import quoted
+from rdsys.config import FileName
+from rdsys.configfiles import ConfigFiles, log_warning
 from rdsys.distributors.cache import Cache
 from rdsys.distributors.moat.advisor import Advisor, Policy
 from rdsys.distributors.moat.api import MoatApi
@@ -20,10 +22,10 @@ from rdsys.distributors.rotation import Rotation
 from rdsys.distributors.wiring import (
     DistributorConfig,
     DistributorOptions,
-    FileName,
     add_pool,
     read_rotation_key,
     read_source,
+    state_file,
 )
 
 DEFAULT_ADDRESS = "127.0.0.1:7500"
@@ -52,7 +54,7 @@ def makeService(options: Options) -> IService:
     with Daemon.starting(options) as daemon:
         loaded = _load(daemon)
         pool = add_pool(daemon, loaded.pool)
-        cache = daemon.add(Cache(daemon.state_dir / "builtin.json", Lines))
+        cache = daemon.add(Cache(state_file(daemon, "builtin.json"), Lines))
         http = make_http(daemon.reactor, tor_socks=options["tor-socks"])
         builtin = daemon.add(BuiltinBridges(daemon.reactor, http, cache, loaded.builtin))
         advisor = Advisor(daemon.reactor, loaded.policy, pool, builtin)
@@ -84,5 +86,7 @@ def _load(daemon: Daemon) -> _Loaded:
         [token.encode("utf-8", "replace") for token in config.shim_tokens.values() if token],
         Rotation(key, schedule, dummies),
     )
+    for transport in sorted(policy.pooled_transports() - set(config.transports)):
+        log_warning(f"The settings ask the pool for {quoted(transport)}, which is not among moat's resources")
     builtin = read_builtin_source(config.builtin_bridges_url)
     return _Loaded(config, PoolSettings(source, key, schedule), policy, builtin)

@@ -1,11 +1,19 @@
+import io
+import json
 from dataclasses import replace
+from urllib.request import urlopen
 
+import zxingcpp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
 from treq.testing import StubTreq
 
 from daemonkit.fetch import fetch
 from daemonkit.geoip import GeoIP
 from rdsys.distributors.https.api import BridgePages, Offer
 from rdsys.distributors.https.languages import Languages
+from rdsys.distributors.https.qr import qr_code
 from tests.rdsys.distributors import support
 from tests.rdsys.distributors.support import obfs4, vanilla
 from tests.support.geoip import write_tor_geoip
@@ -67,7 +75,23 @@ class PageTests(support.PoolTestCase):
             self.assertNotIn("evil", page)
         self.assertIn("takes only GET", self.get("/bridges", 405, method="POST"))
 
+    def test_metrics_count_requests_by_outcome(self):
+        self.backend.send(gone=[vanilla(4)])
+        for query in ("", "", "?transport=vanilla"):
+            self.lines(query)
+        for transport, outcome, count in [("obfs4", "given", 2), ("vanilla", "none", 1)]:
+            labels = {"transport": transport, "outcome": outcome}
+            self.assertEqual(self.api.registry.get_sample_value("rdsys_https_requests_total", labels), count)
+
     def test_a_translation_is_text(self):
         (self.folder / "de.po").write_text('msgid "Language"\nmsgstr "\\"><script>{{ 1 }}%s"\n')
         self.api.offer = replace(self.api.offer, languages=Languages([self.folder]))
         self.assertIn('"&#34;&gt;&lt;script&gt;{{ 1 }}%s"', self.get("/?lang=de"))
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=40)
+@given(st.lists(st.text(st.characters(min_codepoint=32, max_codepoint=126), min_size=1), min_size=1))
+def test_a_qr_code_of_any_size_scans_as_its_lines(lines):
+    with urlopen(qr_code(lines)) as png:
+        (code,) = zxingcpp.read_barcodes(Image.open(io.BytesIO(png.read())), zxingcpp.QRCode)
+    assert json.loads(code.text) == lines
