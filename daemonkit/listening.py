@@ -21,6 +21,8 @@ from daemonkit.errors import UserError, quoted
 BACKLOG = 4096
 # Left for state files, logs and outgoing connections when peers have taken all the rest.
 RESERVED_DESCRIPTORS = 128
+# A connection over the limit keeps its descriptor for a turn or two, so these come out of the reserve.
+ACCEPTS_PER_TURN = 32
 
 
 def tcp_endpoint(address: str) -> str:
@@ -39,8 +41,6 @@ def listen(reactor: Any, description: str, factory: IProtocolFactory) -> IListen
     ``description`` is a Twisted endpoint string, ``HOST:PORT``, or ``fd:N`` for an inherited socket.
     """
     try:
-        if description.startswith("fd:"):
-            return _adopt(reactor, int(description[3:]), factory)
         port = _bind(reactor, description, factory)
     except (CannotListenError, OSError) as error:
         cause = getattr(error, "socketError", error)
@@ -53,13 +53,28 @@ def listen(reactor: Any, description: str, factory: IProtocolFactory) -> IListen
             f"cannot listen on {quoted(description)}: expected an endpoint such as "
             "127.0.0.1:8080, tcp:8080:interface=127.0.0.1 or unix:/run/waypost.sock"
         ) from None
-    if isinstance(port, tcp.Port) and port.backlog == tcp.Port.backlog:
-        port.socket.listen(BACKLOG)
+    if isinstance(port, tcp.Port):
+        _limit_accepts(port)
+        if port.backlog == tcp.Port.backlog and not description.startswith(("fd:", "systemd:")):
+            port.socket.listen(BACKLOG)
     return port
+
+
+def _limit_accepts(port: Any) -> None:
+    """Twisted's batch grows for as long as connections are waiting."""
+    accept = port.doRead
+
+    def accept_some() -> None:
+        port.numberAccepts = min(port.numberAccepts, ACCEPTS_PER_TURN)
+        accept()
+
+    port.doRead = accept_some
 
 
 def _bind(reactor: Any, description: str, factory: IProtocolFactory) -> IListeningPort:
     kind = description.partition(":")[0]
+    if kind == "fd":
+        return _adopt(reactor, int(description[3:]), factory)
     if description.startswith((":", "[", "localhost:")) or kind.count(".") == 3:
         description = tcp_endpoint(description)
     endpoint: Any = serverFromString(reactor, description)

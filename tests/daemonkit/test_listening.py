@@ -1,12 +1,13 @@
 import os
 import socket
+from contextlib import ExitStack
 
 import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet.protocol import Factory
 
 from daemonkit.errors import UserError
-from daemonkit.listening import describe, listen
+from daemonkit.listening import ACCEPTS_PER_TURN, describe, listen
 
 
 def bind(endpoint):
@@ -75,3 +76,16 @@ def test_a_file_in_a_sockets_place_is_kept(tmp_path):
     with pytest.raises(UserError, match="already in use"):
         bind(f"unix:{tmp_path}/s")
     assert (tmp_path / "s").read_text() == "mine"
+
+
+@ensureDeferred
+async def test_a_burst_waits_in_the_backlog_and_is_accepted_in_batches():
+    port, peers = bind("127.0.0.1:0"), []
+    port.factory.buildProtocol = peers.append
+    with ExitStack() as clients:
+        for _ in range(200):
+            clients.enter_context(socket.create_connection(("127.0.0.1", port.getHost().port), 30))
+        for turn in (1, 2, 3):
+            port.doRead()
+            assert len(peers) == turn * ACCEPTS_PER_TURN
+    await port.stopListening()
