@@ -5,35 +5,19 @@ import os
 import signal
 import socket
 import stat
-import time
 
 import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet.task import deferLater
 
 from daemonkit.dialing import make_http
-from daemonkit.fetch import FetchError, fetch
+from daemonkit.fetch import fetch
 from tests.support.daemons import wait_for
 from tests.support.processes import descendants, is_running
 from tests.support.sample import metric_values, start_sample
 from tests.support.tor import onion_url
 
 pytestmark = pytest.mark.xdist_group("tor")
-
-
-async def visit(network, url):
-    """A fresh descriptor takes a moment to reach the directory that the client asks."""
-    from twisted.internet import reactor
-
-    deadline = time.monotonic() + 120
-    while True:
-        network.forget_descriptors()
-        try:
-            return await fetch(make_http(reactor, tor_socks=network.socks), reactor, "GET", url, timeout=6)
-        except FetchError:
-            if time.monotonic() > deadline:
-                raise
-        await deferLater(reactor, 0.5)
 
 
 def published(daemon):
@@ -45,7 +29,7 @@ def published(daemon):
 async def test_visitors_are_remote_and_the_address_is_stable(tor_network, daemons, tmp_path, http):
     daemon = start_sample(daemons, tmp_path, "--http", http, "--onion", "--tor-control", tor_network.control)
     url = onion_url(daemon)
-    assert json.loads((await visit(tor_network, f"{url}/inspect/x")).body)["local"] is False
+    assert json.loads((await tor_network.visit(f"{url}/inspect/x")).body)["local"] is False
     assert daemon.request("GET", "/inspect/x").json()["local"] is True
     assert stat.S_IMODE((daemon.state_dir / "sample.onion-key").stat().st_mode) == 0o600
 
@@ -67,7 +51,7 @@ async def test_it_waits_for_a_tor_that_is_away(tor_network, daemons, tmp_path):
     finally:
         tor_network.revive("client")
     assert onion_url(daemon, 2) == url
-    assert (await visit(tor_network, f"{url}/healthz")).status == 200
+    assert (await tor_network.visit(f"{url}/healthz")).status == 200
 
 
 @ensureDeferred
@@ -82,7 +66,7 @@ async def test_its_own_tor_is_restarted_and_carries_the_last_reply(tor_network, 
     assert daemon.request("GET", "/healthz").status == 200
     assert onion_url(daemon, 2) == url
 
-    await visit(tor_network, f"{url}/healthz")
+    await tor_network.visit(f"{url}/healthz")
     poll = fetch(make_http(reactor, tor_socks=tor_network.socks), reactor, "GET", f"{url}/wait", timeout=60)
     while not daemon.request("GET", "/counts").json()["waiting"]:
         await deferLater(reactor, 0.1)

@@ -19,8 +19,13 @@ import os
 import re
 import socket
 import subprocess
+import time
+
+from twisted.internet.task import deferLater
 
 from daemonkit.addresses import split_host_port
+from daemonkit.dialing import make_http
+from daemonkit.fetch import FetchError, fetch
 from tests.support.daemons import wait_for
 from tests.support.needs import program
 from tests.support.network import require_isolation
@@ -170,6 +175,20 @@ class TorNetwork:
         with socket.create_connection(split_host_port(self.control), 30) as control:
             control.sendall(f"AUTHENTICATE {cookie}\r\nSIGNAL NEWNYM\r\nQUIT\r\n".encode())
             assert control.makefile().read().count("250 ") == 3
+
+    async def visit(self, url):
+        """GET an onion URL. A fresh descriptor takes a moment to reach the directory that the client asks."""
+        from twisted.internet import reactor
+
+        http, deadline = make_http(reactor, tor_socks=self.socks), time.monotonic() + 120
+        while True:
+            self.forget_descriptors()
+            try:
+                return await fetch(http, reactor, "GET", url, timeout=6)
+            except FetchError:
+                if time.monotonic() > deadline:
+                    raise
+            await deferLater(reactor, 0.5)
 
     def kill(self, name):
         """Stop a node, such as "b1" or "client". A test that does so must `revive` it."""
