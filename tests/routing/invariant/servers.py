@@ -1,10 +1,13 @@
 """Real Invariant servers, in threads of the test's process."""
 
 import secrets
+import socket
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from threading import Event, Thread
+
+from daemonkit.addresses import join_host_port
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -25,9 +28,10 @@ class Server(ThreadingTCPServer):
     request_queue_size = 64
 
     def __init__(self, server_id=None, host="127.0.0.1", port=0):
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
         self.id = server_id or secrets.token_hex(32)
-        self.url = f"http://{host}:{self.server_address[1]}"
+        self.url = f"http://{join_host_port(host, self.server_address[1])}"
         self.paths, self.reply, self.responsive = [], None, Event()
         self.responsive.set()
         Thread(target=self.serve_forever, args=[0.02], daemon=True).start()

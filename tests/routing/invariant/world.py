@@ -25,12 +25,13 @@ REMOTE = {"x-forwarded-for": "192.0.2.1"}
 
 
 class Network:
-    """``servers`` maps a base URL to the body of its /id/, to a resource, or to STALLS."""
+    """``servers`` maps a base URL to the body of its /id/, to a resource, an error, or STALLS."""
 
     def __init__(self, servers, asked, *, reaches_inside):
         self._servers, self._asked, self._reaches_inside = servers, asked, reaches_inside
 
     def request(self, method, url, **options):
+        url = str(url)
         if ".internal" in url and not self._reaches_inside:
             return fail(ForbiddenAddress())
         assert url.endswith("/id/")
@@ -38,6 +39,8 @@ class Network:
         server = self._servers.get(self._asked[-1])
         if server is None:
             return fail(ConnectionRefusedError())
+        if isinstance(server, Exception):
+            return fail(server)
         if server is STALLS:
             return Deferred()
         if isinstance(server, Deferred):
