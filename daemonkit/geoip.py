@@ -26,6 +26,7 @@ _MMDB_MARK_WITHIN = 128 * 1024
 _GZIP_MARK = b"\x1f\x8b"
 _MAPPED_PREFIX = bytes(10) + b"\xff\xff"
 _COUNTRY = re.compile(r"[A-Z][A-Z0-9]|\?\?")
+_SEPARATOR = re.compile(r"\s*[,;]\s*|\t")
 _NO_COUNTRY = ("??", "ZZ")
 _pack_ipv6 = partial(inet_pton, AF_INET6)
 
@@ -172,7 +173,10 @@ class _TorTable:
 
     def _add_untidy_lines(self, text: str, path: Path, first_line: int) -> None:
         for number, line in content_lines(text):
-            first, last, country, asn, *_ = [*map(trim, line.replace('"', "").split(",")), "", "", ""]
+            cells = [trim(cell) for cell in _SEPARATOR.split(line.replace('"', ""))]
+            if not any(cells):
+                continue
+            first, last, country, asn, *_ = [*cells, "", "", ""]
             try:
                 self._add([first], [last], [f"{country.upper()},{asn if asn.isdecimal() else ''}"])
             except ValueError as error:

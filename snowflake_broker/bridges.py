@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from daemonkit.errors import quoted
-from daemonkit.textfile import FileError, parse_json, read_lines, trim
+from daemonkit.textfile import FileError, parse_json, read_json, read_lines, trim
 from snowflake_broker.messages import DEFAULT_FINGERPRINT
 
 _FINGERPRINT = re.compile(r"[0-9A-F]{40}|[0-9A-F]{64}")
@@ -77,15 +77,21 @@ def covers(pattern: str, narrower: str) -> bool:
 
 
 def read_bridge_list(path: Path) -> BridgeList:
-    """JSON Lines. Raises FileError."""
+    """JSON Lines, or a JSON array of the same objects. Raises FileError."""
+    lines = read_lines(path, trailing_comments=False)
+    entries: list[tuple[int | None, object]]
+    if lines and lines[0][1].startswith("["):
+        entries = [(None, entry) for entry in read_json(path)]
+    else:
+        entries = [(number, parse_json(line, path, number)) for number, line in lines]
     bridges: dict[str, Bridge] = {}
-    for number, line in read_lines(path, trailing_comments=False):
+    for number, entry in entries:
         try:
-            bridge = _bridge_of(parse_json(line, path, number))
+            bridge = _bridge_of(entry)
         except ValueError as error:
             raise FileError(path, str(error), number) from None
         if bridges.setdefault(bridge.fingerprint, bridge) != bridge:
-            raise FileError(path, "an earlier line gives this fingerprint another address", number)
+            raise FileError(path, f"{bridge.fingerprint} is listed with two addresses", number)
     if not bridges:
         raise FileError(path, "the file lists no bridge")
     return BridgeList(bridges.values())

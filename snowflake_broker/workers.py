@@ -15,7 +15,6 @@ from twisted.internet.protocol import Factory, ProcessProtocol
 from twisted.logger import Logger, LogLevel
 from twisted.python.failure import Failure
 
-from daemonkit import systemd
 from daemonkit.daemon import Daemon
 from daemonkit.errors import UserError, quoted
 from daemonkit.listening import describe
@@ -27,7 +26,7 @@ MAX_RESTART_SECONDS = 10
 
 _VARIABLE = "WAYPOST_WORKER"
 _FIRST_DESCRIPTOR = 3
-_LOG_LINE = re.compile(r"\S+ \[\S*#(debug|info|warn|error|critical)\] (.*)")
+_LOG_LINE = re.compile(r"\S+ \[[^]]*?(?:#(debug|info|warn|error|critical))?\] (.*)")
 _log = Logger()
 
 
@@ -67,8 +66,7 @@ class Supervisor(Daemon):
     def prepare(self) -> None:
         options = self.options
         options.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        endpoints = options["listen"] or systemd.activated_endpoints() or [DEFAULT_LISTENER]
-        self._descriptors = [self._bind(endpoint) for endpoint in endpoints]
+        self._descriptors = [self._bind(endpoint) for endpoint in self.endpoints(DEFAULT_LISTENER)]
         self._family = secrets.token_hex(8)
         self._processes = [_Process(self, number) for number in range(1, options["workers"] + 1)]
         self._has_served = False
@@ -168,7 +166,7 @@ class _Process(ProcessProtocol):
 
     def _heard(self, line: str) -> None:
         logged = _LOG_LINE.fullmatch(line)
-        level, text = logged.groups() if logged else ("error", line)
+        level, text = logged.groups("info") if logged else ("error", line)
         if text.startswith(f"{BrokerOptions.command} is listening on ") and ".onion" not in text:
             self._become_ready()
         elif text == "Finished reloading":

@@ -12,8 +12,9 @@ from typing import Any
 import msgspec
 from twisted.application.service import Service
 from twisted.internet.defer import CancelledError, Deferred, fail
-from twisted.internet.endpoints import HostnameEndpoint, UNIXClientEndpoint, connectProtocol
+from twisted.internet.endpoints import HostnameEndpoint, UNIXClientEndpoint
 from twisted.internet.error import ConnectError, ConnectingCancelledError, DNSLookupError
+from twisted.internet.protocol import Factory
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
@@ -137,8 +138,11 @@ class Link(Service):
             else HostnameEndpoint(self._reactor, host, port, CONNECT_SECONDS)
         )
         connection = RedisConnection(self._address.tls, self._hear_if_member, self._lost)
+        factory = Factory.forProtocol(lambda: connection)
+        # Or each attempt would log two lines for as long as Redis is away.
+        factory.noisy = False
         try:
-            await connectProtocol(endpoint, connection)
+            await endpoint.connect(factory)
         except (ConnectError, ConnectingCancelledError, DNSLookupError, OSError, ValueError) as error:
             self._lost("its name does not resolve" if isinstance(error, DNSLookupError) else "cannot connect")
             raise GroupAway from None

@@ -36,11 +36,31 @@ local function is_alive(instance)
   return liveness[instance]
 end
 
-local lane_names
+-- Both are worked out once in a batch, unless the set of lanes changes.
+local lane_names, suitable = nil, {}
 
 local function lanes()
   lane_names = lane_names or call('SMEMBERS', prefix .. 'lanes')
   return lane_names
+end
+
+-- For each group of NAT classes in a preference, the keys of its lanes that accept the target.
+local function suitable_lanes(preference, target)
+  local name = preference .. ' ' .. target
+  if not suitable[name] then
+    suitable[name] = {}
+    for classes in string.gmatch(preference, '[^|]+') do
+      local keys = {}
+      for _, lane in ipairs(lanes()) do
+        local class, reach = string.match(lane, '^(%S+) (.*)$')
+        if string.find(classes, class, 1, true) and string.sub(target, #target - #reach + 1) == reach then
+          keys[#keys + 1] = prefix .. 'lane:' .. lane
+        end
+      end
+      table.insert(suitable[name], keys)
+    end
+  end
+  return suitable[name]
 end
 
 local function purge(instance)
@@ -52,14 +72,7 @@ local function purge(instance)
   end
 end
 
-local function pop_best(classes, target)
-  local keys = {}
-  for _, lane in ipairs(lanes()) do
-    local class, reach = string.match(lane, '^(%S+) (.*)$')
-    if string.find(classes, class, 1, true) and string.sub(target, #target - #reach + 1) == reach then
-      keys[#keys + 1] = prefix .. 'lane:' .. lane
-    end
-  end
+local function pop_best(keys)
   local best, least, oldest = keys[1], nil, nil
   if #keys > 1 then
     for _, key in ipairs(keys) do
@@ -92,7 +105,7 @@ function operations.add(lane, load, ticket)
     call('PEXPIRE', key, UNTENDED_MS)
     if call('SADD', prefix .. 'lanes', lane) == 1 then
       call('PEXPIRE', prefix .. 'lanes', UNTENDED_MS)
-      lane_names = nil
+      lane_names, suitable = nil, {}
     end
   end
 end
@@ -104,15 +117,15 @@ end
 function operations.offer(client, is_repeat, preference, target, lifetime, offer, nat, relay_url)
   local key = prefix .. 'client:' .. client
   if not is_repeat or call('EXISTS', key) == 1 then
-    for classes in string.gmatch(preference, '[^|]+') do
-      local proxy = pop_best(classes, target)
+    for _, keys in ipairs(suitable_lanes(preference, target)) do
+      local proxy = pop_best(keys)
       while proxy do
         local instance = instance_of_proxy(proxy)
         if is_alive(instance) and pair(sid_of_proxy(proxy), client, lifetime) then
           call('SET', key, '1', 'PX', lifetime)
           return post(instance, {'offer', proxy, client, offer, nat, relay_url})
         end
-        proxy = pop_best(classes, target)
+        proxy = pop_best(keys)
       end
     end
   end
@@ -170,7 +183,7 @@ function operations.beat(is_new)
   for _, lane in ipairs(lanes()) do
     if call('PEXPIRE', prefix .. 'lane:' .. lane, UNTENDED_MS) == 0 then call('SREM', prefix .. 'lanes', lane) end
   end
-  lane_names, tended = nil, {}
+  lane_names, suitable, tended = nil, {}, {}
   call('PEXPIRE', prefix .. 'lanes', UNTENDED_MS)
   call('PEXPIRE', prefix .. 'instances', UNTENDED_MS)
 end

@@ -8,11 +8,12 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from twisted.internet.defer import DeferredLock
+from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.threads import deferToThreadPool
 
 from snowflake_broker.group.link import PREFIX, Link
 from snowflake_broker.metrics.document import render
+from snowflake_broker.metrics.intervals import GroupAway
 from snowflake_broker.metrics.tally import Tally
 
 # Adding up is costly, and anyone may ask for it.
@@ -38,24 +39,26 @@ class GroupMetrics:
 
     async def origin(self, proposal: int) -> int:
         key = f"{self._prefix}origin"
-        await self._link.call("ZADD", key, "LT", proposal, "start")
-        await self._link.call("EXPIRE", key, self._lifetime)
+        await self._write("ZADD", key, "LT", proposal, "start")
         return int(await self._link.call("ZSCORE", key, "start") or proposal)
 
     async def contribute(self, contributor: str, tally: Tally) -> None:
-        call, start, membership = self._link.call, tally.start, self._link.joined_at
+        start, membership = tally.start, self._link.joined_at
         roster = f"{self._prefix}{start}"
         written_in, written = self._written.pop(start, (None, 0))
-        if await call("SADD", roster, contributor) or written_in != membership:
+        if await self._write("SADD", roster, contributor) or written_in != membership:
             written = 0
-        await call("EXPIRE", roster, self._lifetime)
         revision, records = tally.revision, tally.records(written)
         if records:
-            await call(
-                "HSET", f"{roster}:{contributor}", *(part for item in records.items() for part in item)
-            )
-            await call("EXPIRE", f"{roster}:{contributor}", self._lifetime)
+            fields = [part for item in records.items() for part in item]
+            await self._write("HSET", f"{roster}:{contributor}", *fields)
         self._written = dict(list(self._written.items())[-1:]) | {start: (membership, revision)}
+
+    def _write(self, command: str, key: str, *arguments: str | bytes | int) -> Deferred[Any]:
+        """The expiry goes out with the write, so that our crash leaves no key for good."""
+        reply = self._link.call(command, key, *arguments)
+        self._link.call("EXPIRE", key, self._lifetime).addErrback(lambda failure: failure.trap(GroupAway))
+        return reply
 
     async def total(self, contributor: str, tally: Tally, end: int, *, final: bool) -> str:
         async with self._adding_up:

@@ -52,6 +52,12 @@ def test_the_installed_files_agree_with_their_own_lines():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_a_spreadsheet_saved(tmp_path, encoding):
+    (tmp_path / "geoip").write_text("1;5;IT\n;;\n6\t9\tDE\n", encoding)
+    assert list(map(GeoIP([tmp_path / "geoip"]).country, ["0.0.0.5", "0.0.0.6"])) == ["IT", "DE"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_an_untidy_file_with_network_numbers(tmp_path, encoding):
     path = tmp_path / "geoip"
     path.write_bytes('# ours\r\n\r\n 1 , 5 , it , 64500\r\n"6","9","DE","DEU","Germany"'.encode(encoding))

@@ -44,7 +44,7 @@ def test_an_untidy_file_reads_as_the_clean_one(tmp_path, encoding, case):
         (read_bridge_list, entry(fingerprint="AB"), "file:1: fingerprint must be"),
         (read_bridge_list, entry("https://bridge.example/"), "file:1: webSocketAddress must be"),
         (read_bridge_list, entry("wss://bridge.example:99999/"), "file:1: webSocketAddress must be"),
-        (read_bridge_list, f"{entry()}\n\n{entry('wss://other.example/')}", "file:3: an earlier line"),
+        (read_bridge_list, f"{entry()}\n\n{entry('wss://other.example/')}", "file:3: ABAB.* two addresses"),
         (read_intervals, "", "file:1: not valid JSON"),
         (read_intervals, '{"open_interval": 5}', "only the keys open_poll_interval"),
         (read_intervals, '{"open_poll_interval": "5s"}', "must be a number of milliseconds"),
@@ -56,6 +56,13 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, read, text, message):
     (tmp_path / "file").write_text(text)
     with pytest.raises(FileError, match=message):
         read(tmp_path / "file")
+
+
+def test_a_bridge_list_may_be_an_array(tmp_path):
+    (tmp_path / "file").write_text(
+        json.dumps(list(map(json.loads, BRIDGES.read_text().splitlines())), indent=2)
+    )
+    assert read_bridge_list(tmp_path / "file").by_fingerprint == read_bridge_list(BRIDGES).by_fingerprint
 
 
 def test_a_pool_that_is_left_out_is_not_paced(tmp_path):

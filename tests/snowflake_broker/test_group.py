@@ -47,7 +47,7 @@ def test_any_request_may_land_anywhere_and_the_metrics_are_the_groups(daemons, r
 
     wait_for(all_counted)
     begin_poll(one, "waiting", address="192.0.2.0")
-    assert available(other) == 1
+    wait_for(lambda: available(other) == 1)
 
     redis.kill()
     redis.start()
@@ -89,7 +89,9 @@ def test_redis_keeps_no_address_and_no_sdp(daemons, tmp_path):
         wait_for(lambda: metrics(other)["snowflake-ips-total"] == "1")
         after = redis.contents()
         assert [key for key in after if b":sid:" in key or b":client:" in key] == []
-        assert [key for key in after if redis.call("PTTL", key) == -1] == []
+        wait_for(
+            lambda: all(redis.call("PTTL", key) != -1 for key in after), what="every key to have an expiry"
+        )
         entries = [word for entry in redis.call("SLOWLOG", "GET", -1) for word in entry[3]]
         values = [word for key, value in [*midway.items(), *after.items()] for word in (key, *value)]
         journal = [path.read_bytes() for path in tmp_path.rglob("*.aof")]
@@ -116,6 +118,7 @@ def test_the_proxies_of_a_frozen_or_dead_instance_get_no_clients(daemons, redis)
 
     begin_poll(one, "dead")
     one.kill()
+    wait_for(lambda: len(redis.call("PUBSUB", "CHANNELS")) == 1, what="Redis to see the connection close")
     assert begin_offer(other).result() == NO_PROXIES
 
 
@@ -144,6 +147,7 @@ def test_without_redis_a_broker_matches_locally_and_says_so(daemons, tmp_path):
         redis.process.send_signal(signal.SIGCONT)
         await_group(broker)
         assert answer(broker, "sid") == SUCCESS and "answer" in client.result()
+    assert broker.log.count("Redis is away: cannot connect") == 1 and "Starting factory" not in broker.log
 
 
 def test_under_load_no_death_crosses_an_answer_and_service_resumes(daemons, redis):

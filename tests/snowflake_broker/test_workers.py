@@ -15,6 +15,7 @@ from tests.snowflake_broker.running import (
     PATIENT,
     Crowd,
     answer,
+    available,
     begin_offer,
     begin_poll,
     rendezvous,
@@ -70,10 +71,11 @@ def test_sighup_and_sigterm_reach_every_worker(daemons, redis, tmp_path):
     assert sorted(re.findall(r"Worker (\d): Not reloaded", broker.log)) == ["1", "2"]
 
     polls = [begin_poll(broker, f"idle {number}") for number in range(6)]
+    wait_for(lambda: available(broker) == 6)
     assert broker.stop() in (0, -signal.SIGTERM)
     assert [poll.result() for poll in polls] == [NO_MATCH] * 6
     assert not any(map(is_running, workers))
-    assert "restarts" not in broker.log
+    assert re.findall(r"#error\] (?!Worker \d: Not reloaded).*", broker.log) == []
 
 
 def test_workers_do_not_outlive_their_supervisor(daemons, redis):
