@@ -151,6 +151,7 @@ class OonidTestCase(SynchronousTestCase):
         for _ in range(3):
             self._outgoing.flush()
             self.http.flush()
+            self.clock.advance(0)
 
     def done(self, deferred):
         self.settle()

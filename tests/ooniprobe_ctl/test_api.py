@@ -267,6 +267,7 @@ class NettestTests(OonidTestCase):
         self.measure(*(f"slow.test/{number}" for number in range(8)))
         self.assertEqual(len(self.web.waiting), 3)
         self.web.release()
+        self.settle()
         self.assertEqual((len(self.web.waiting), len(self.web.calls)), (3, 4))
 
     def test_a_result_that_is_not_json_costs_only_its_measurement(self):
