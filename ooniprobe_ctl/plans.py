@@ -31,7 +31,12 @@ class Task:
         return [None] if self.inputs is None else self.inputs.usable
 
     def warnings(self) -> list[str]:
-        skipped = self.inputs.skipped if self.inputs else []
+        if self.inputs is None:
+            return []
+        skipped = self.inputs.skipped
+        if not (skipped or self.inputs.usable):
+            cause = self.inputs.why_empty or f"{self.source} is empty"
+            return [f"One task of {self.nettest.id} had nothing to measure, since {cause}."]
         named = [
             f"Line {line} of {self.source} was left out: {why}." for line, why in skipped[:MAX_NAMED_LINES]
         ]

@@ -15,6 +15,8 @@ class Inputs:
     usable: list[str] = field(default_factory=list)
     # The number of each line that was left out, and why. A cause never repeats its line.
     skipped: list[tuple[int, str]] = field(default_factory=list)
+    # Set if there was no list to read.
+    why_empty: str | None = None
 
 
 def list_lines(text: str) -> list[tuple[int, str]]:

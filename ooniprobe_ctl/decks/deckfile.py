@@ -27,7 +27,7 @@ _DNS_SHORT_OPTIONS = _SHORT_OPTIONS | {"t": "testresolvers"}
 # YAML reserves @, but people write the schedule as they would in a crontab.
 _BARE_SCHEDULE = re.compile(r"^(schedule\s*:\s+)(@\w+)", re.IGNORECASE | re.MULTILINE)
 _COMMENT_LINE = re.compile(r"^[ \t]*#.*", re.MULTILINE)
-_LINE_END_SPACE = re.compile(r"(?<![ \t\u00a0])[ \t\u00a0]++$", re.MULTILINE)
+_LINE_END_SPACE = re.compile(r"(?<![ \t])[ \t]++$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class Deck:
 def read_deck(path: Path, nettests: Mapping[str, INettest]) -> Deck:
     """Raises FileError. A nettest or an option that we do not have is only a warning."""
     document = _load_yaml(path)
+    if document is None:
+        raise FileError(path.name, "the file is empty")
     deck = Deck(path, path.stem)
     try:
         tasks = (
@@ -81,14 +83,17 @@ def read_deck(path: Path, nettests: Mapping[str, INettest]) -> Deck:
 
 
 def _load_yaml(path: Path) -> Any:
-    text = _COMMENT_LINE.sub("", textfile.read_text(path, MAX_DECK_BYTES).rstrip("\x1a"))
+    # A deck copied from a web page has no-break spaces.
+    text = textfile.read_text(path, MAX_DECK_BYTES).rstrip("\x1a").replace("\u00a0", " ")
+    text = _COMMENT_LINE.sub("", text)
     text = _BARE_SCHEDULE.sub(r'\1"\2"', _LINE_END_SPACE.sub("", text))
     try:
         # This loader builds only text, lists and mappings, whatever tags the file has.
         return yaml.load(textfile.require_decoded(text, path.name), yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else None
-        raise FileError(path.name, f"not valid YAML: {error.problem}", line) from None
+        cause = "indent with spaces, and not tabs" if "'\\t'" in str(error.problem) else error.problem
+        raise FileError(path.name, f"not valid YAML: {cause}", line) from None
     except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
         raise FileError(
             path.name, "not valid YAML: it holds a control character, or nests too deeply"

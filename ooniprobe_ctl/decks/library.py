@@ -100,7 +100,10 @@ class DeckLibrary:
 
     def _test_list(self, nettest: INettest, name: str) -> Inputs:
         path = self._resources.downloaded_list(name) or (STARTER_LIST if name == "global" else None)
-        return _read_inputs(path, nettest) if path else Inputs()
+        if path:
+            return _read_inputs(path, nettest)
+        place = country_names().get(name.upper())
+        return Inputs(why_empty=f"no list for {place} is downloaded" if place else "the country is unknown")
 
     def _input_file(self, deck: Deck, name: str) -> Path:
         """Only in the deck's folder or ``inputs``, lest a stranger's deck send any file's lines to DNS."""

@@ -67,6 +67,7 @@ class DeckFileTests(OonidTestCase):
             NEWER.encode(),
             NEWER.replace("\n", " \t\r\n").encode("utf-8-sig"),
             NEWER.encode("utf-16"),
+            NEWER.replace(" ", "\u00a0").encode(),
             b"# r\xe9sum\xe9\n" + NEWER.replace("name:", "Name:").replace("@daily", "'@DAILY'").encode(),
         ):
             self.save(content)
@@ -80,7 +81,9 @@ class DeckFileTests(OonidTestCase):
         for content, cause in [
             ("tasks:\n- ooni: {\n", "mine.yaml:3: not valid YAML"),
             (NEWER.encode("latin-1"), "mine.yaml:2: this line is not UTF-8"),
-            ("", "must be a mapping"),
+            ("", "mine.yaml: the file is empty"),
+            ("a.test", "must be a mapping"),
+            ("tasks:\n\t- ooni:", "mine.yaml:2: not valid YAML: indent with spaces"),
             ("tasks: [{ooni: {file: a}}]", "task 1: it has no test_name"),
             ("tasks: [{ooni: {test_name: http_headers, timeout: never}}]", "'timeout'"),
             ("collector: gopher://a.test\n" + NEWER[4:], "collector: expected"),
@@ -150,6 +153,11 @@ class UrlListTests(OonidTestCase):
         inputs, (warning,) = self.inputs("a.test\nb.test/café\n".encode("cp1252"))
         self.assertEqual(inputs, ["http://a.test/"])
         self.assertIn("Line 2 of mine.txt was left out: this line is not UTF-8", warning)
+
+    def test_a_list_that_is_empty_or_not_downloaded_is_a_warning(self):
+        self.assertIn("since mine.txt is empty", self.inputs(b"url,notes\n")[1][0])
+        summary = self.run_deck(self.post("/decks", {"country": "IT"})["deck_id"])
+        self.assertIn("since no list for Italy is downloaded", summary["warnings"][0])
 
     def test_only_so_many_bad_lines_are_named(self):
         inputs, warnings = self.inputs(b"not a url\n" * 50 + b"a.test")

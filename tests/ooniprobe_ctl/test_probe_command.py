@@ -81,6 +81,7 @@ def test_on_a_terminal_a_bar_moves_and_ctrl_c_stops_the_run(lab, site, oonid):
     ("arguments", "cause"),
     [
         (["run", "nothing"], "there is no deck or nettest 'nothing'"),
+        (["run", "broken"], "broken.yaml:1: not valid YAML"),
         (["run", "--country", "xy"], '"xy" is not a valid ISO country code'),
         (["run", "--country", "it", "a.test"], "--country chooses a deck"),
         (["run", "vanilla_tor", "-a", "timeout=soon"], "invalid argument 'timeout'"),
@@ -89,6 +90,7 @@ def test_on_a_terminal_a_bar_moves_and_ctrl_c_stops_the_run(lab, site, oonid):
     ],
 )
 def test_a_mistake_is_one_line(oonid, arguments, cause):
+    (oonid.state_dir / "decks" / "broken.yaml").write_text("tasks: [")
     done = probe(oonid, *arguments)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
     assert cause in done.stderr

@@ -123,8 +123,8 @@ async def _run(client: OonidClient, options: argparse.Namespace) -> int:
 async def _choose(client: OonidClient, options: argparse.Namespace) -> tuple[bool, str, Json]:
     """Whether it is a deck, its id, and a nettest's arguments."""
     what, inputs = options.what, list(options.inputs)
-    is_deck = what is not None and any(deck["id"] == what for deck in await client.decks())
-    if what is not None and not is_deck and ("." in what or ":" in what):
+    is_deck = bool(what) and "/" not in what and await _found(client.deck_progress(what)) is not None
+    if what and not is_deck and set(what) & set(".:/"):
         what, inputs = None, [what, *inputs]
     arguments = _nettest_arguments(options, inputs)
     if options.country and (what or arguments):
@@ -134,17 +134,18 @@ async def _choose(client: OonidClient, options: argparse.Namespace) -> tuple[boo
     if is_deck or not (what or arguments):
         return True, what or await client.generate_deck(options.country), {}
     what = what or "web_connectivity"
-    await _existing(f"deck or nettest {quoted(what)}", client.test_progress(what))
+    if await _found(client.test_progress(what)) is None:
+        raise UserError(f"there is no deck or nettest {quoted(what)}; see waypost probe list")
     return False, what, arguments
 
 
-async def _existing(description: str, lookup: Deferred[Json]) -> Json:
+async def _found(lookup: Deferred[Json]) -> Json | None:
     try:
         return await lookup
     except OonidError as error:
-        if error.status == 404:
-            raise UserError(f"there is no {description}; see waypost probe list") from None
-        raise
+        if error.status != 404:
+            raise
+        return None
 
 
 def _nettest_arguments(options: argparse.Namespace, inputs: list[str]) -> Json:
@@ -164,7 +165,9 @@ def _nettest_arguments(options: argparse.Namespace, inputs: list[str]) -> Json:
 
 
 async def _show(client: OonidClient, options: argparse.Namespace) -> int:
-    summary = await _existing(f"result {quoted(options.result)}", client.summary(options.result))
+    summary = await _found(client.summary(options.result))
+    if summary is None:
+        raise UserError(f"there is no result {quoted(options.result)}; see waypost probe list")
     _print_summary(summary, options)
     return 0
 
