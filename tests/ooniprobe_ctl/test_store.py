@@ -1,10 +1,13 @@
-"""The quota, and what is left after a crash."""
+"""The quota, and what is left after a crash or by an earlier release."""
 
 import json
 import shutil
 
+from twisted.internet.defer import Deferred
+
 from daemonkit.errors import UserError
 from tests.ooniprobe_ctl.rig import OonidTestCase
+from tests.support.needs import DATA
 
 
 class QuotaTests(OonidTestCase):
@@ -89,3 +92,43 @@ class CrashTests(OonidTestCase):
         latest = self.measure("b.test")["id"]
         self.boot()
         self.assertEqual(self.get("/tests/web_connectivity")["results"], latest)
+
+
+class StoredStateTests(OonidTestCase):
+    """The fixture has a daily deck that was uploaded, and a nettest that kill -9 cut short."""
+
+    def setUp(self):
+        super().setUp()
+        self.shut_down()
+        shutil.copytree(DATA / "state" / "oonid", self.directory, dirs_exist_ok=True)
+        self.clock.rightNow = 1_797_869_731 + 3600
+
+    def test_every_release_opens_it(self):
+        self.boot()
+        killed, daily = self.get("/results")
+        self.assertEqual(
+            [(each["status"], each["counts"], each["submitted"]) for each in (killed, daily)],
+            [("stopped", {"blocked": 1}, True), ("complete", {"blocked": 1, "ok": 1}, True)],
+        )
+        self.assertEqual((daily["deck_id"], daily["time_started"]), ("daily", "2026-12-21T16:15:31+00:00"))
+        self.assertEqual(self.outside.inputs, ["http://forum.example:8846/"])
+        self.assertEqual(
+            [
+                (each["input"], each["test_keys"]["blocking"], each["report_id"][-6:])
+                for each in self.get(f"/results/{daily['id']}/nettest/web_connectivity")
+            ],
+            [
+                ("http://news.example:8846/", "dns", "e6fbd1"),
+                ("http://weather.example:8846/", False, "e6fbd1"),
+            ],
+        )
+        self.assertIn("Blocked by DNS", self.get(f"/results/{daily['id']}")["verdicts"][0]["summary"])
+
+        self.done(Deferred.fromCoroutine(self.control.schedule.start_due_deck()))
+        self.assertEqual(self.web.calls, [])
+        self.assertEqual([deck["id"] for deck in self.get("/decks")], ["daily", "deck-it"])
+        self.assertEqual(self.run_deck("deck-it")["verdicts"][2]["input"], "http://giornale.example/")
+
+    def test_a_newer_schedule_is_refused(self):
+        (self.directory / "schedule.json").write_text('{"version": 2}')
+        self.assertIn("newer Waypost", str(self.assertRaises(UserError, self.boot)))

@@ -1,0 +1,4 @@
+name: Daily
+schedule: "@daily"
+tasks:
+- ooni: {test_name: web_connectivity, file: daily.txt}
