@@ -43,7 +43,10 @@ export async function showChosen({ focus }) {
   byId("history").hidden = Boolean(open);
   byId("result").hidden = !open;
   if (open) showResult();
-  if (focus) byId(open ? "result-title" : "history-title").focus();
+  if (!focus) return;
+  const heading = byId(open ? "result-title" : "history-title");
+  heading.focus();
+  heading.scrollIntoView({ block: "nearest" });
 }
 
 function showResult() {
