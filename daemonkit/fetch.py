@@ -89,7 +89,8 @@ async def open_response(
             unbuffered=True,
         )
     except Exception as error:
-        raise _explained(error) from None
+        explained = _explained(error)
+        raise explained from explained.__cause__
     return response
 
 
