@@ -8,10 +8,12 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from functools import partial
+from hashlib import sha256
 from operator import le, lt
 from pathlib import Path
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import maxminddb
 
@@ -40,6 +42,8 @@ class Location(NamedTuple):
 
 
 _NOWHERE = Location()
+# By their files' content. Parsing an unchanged file at each reload would leave the heap larger for good.
+_in_use: "WeakValueDictionary[bytes, _Mmdb | _TorTable]" = WeakValueDictionary()
 
 
 class GeoIP:
@@ -92,9 +96,16 @@ def _load(path: Path) -> "_Mmdb | _TorTable":
             size = file.seek(0, 2)
             file.seek(max(0, size - _MMDB_MARK_WITHIN))
             is_mmdb = _MMDB_MARK in file.read(_MMDB_MARK_WITHIN)
-        if size > MAX_FILE_BYTES:
-            raise _too_large(path)
-        return _Mmdb(path, gzipped) if gzipped or is_mmdb else _TorTable(path)
+            if size > MAX_FILE_BYTES:
+                raise _too_large(path)
+            file.seek(0)
+            digest = sha256()
+            while file.tell() < size and (chunk := file.read(_CHUNK)):
+                digest.update(chunk)
+        table = _in_use.get(digest.digest())
+        if table is None:
+            table = _in_use[digest.digest()] = _Mmdb(path, gzipped) if gzipped or is_mmdb else _TorTable(path)
+        return table
     except (maxminddb.InvalidDatabaseError, gzip.BadGzipFile, zlib.error, EOFError):
         raise FileError(path, "this MMDB file is damaged or cut short") from None
     except OSError as error:

@@ -34,6 +34,14 @@ def test_ranges_include_both_ends_and_nothing_more(tmp_path):
     assert {address: geoip.country(address) for address in expected} == expected
 
 
+def test_only_a_file_that_has_changed_is_parsed_again(tmp_path):
+    path = write_tor_geoip(tmp_path / "geoip", {"192.0.2.0/24": "IT"})
+    first = GeoIP([path])
+    assert GeoIP([path])._tables[0] is first._tables[0]
+    write_tor_geoip(path, {"192.0.2.0/24": "DE"})
+    assert (first.country("192.0.2.1"), GeoIP([path]).country("192.0.2.1")) == ("IT", "DE")
+
+
 def test_with_no_files_nothing_is_known():
     assert GeoIP().locate("192.0.2.1") == Location(None, None, None)
 
