@@ -25,8 +25,9 @@ from routing.ipfs.search import ProviderSearch, whole_answer
 from routing.ipfs.store import Rows
 
 MAX_WRITE_BYTES = 2**20
-# To the rate limit, a write counts as one more request for each of these.
-BYTES_PER_REQUEST = 4096
+# To the rate limit, each of these is one more request. Were large answers free, one sender
+# who never read them could fill our memory.
+WRITTEN_BYTES_PER_REQUEST, ANSWERED_BYTES_PER_REQUEST = 4 * 1024, 32 * 1024
 DEFAULT_IPNS_CACHE_SECONDS = 60
 
 _CACHE_LONG, _CACHE_BRIEFLY = b"public, max-age=300", b"public, max-age=15"
@@ -66,8 +67,9 @@ class RoutingApi(Api):
     @app.route("/routing/v1/providers", methods=["PUT"])
     @body_limit(MAX_WRITE_BYTES)
     async def provide(self, request: Request) -> bytes:
+        self._admit(request)
         body = request.content.read()
-        self._admit(request, 1 + len(body) // BYTES_PER_REQUEST)
+        self._charge(request, len(body) // WRITTEN_BYTES_PER_REQUEST)
         write = decode_document(body, WriteRequest, "the request")
         results = await self._router.provide(write, has_token=has_token(request, self.write_token))
         return msgspec.json.encode(WriteResponse(results))
@@ -127,8 +129,12 @@ class RoutingApi(Api):
         request.setHeader(b"access-control-expose-headers", b"Retry-After")
         return super().refuse(request, error)
 
-    def _admit(self, request: Request, cost: int = 1) -> None:
+    def _admit(self, request: Request) -> None:
         if self._limiter is not None and not self.peers.is_local(request):
+            self._limiter.admit(self.peers.address(request))
+
+    def _charge(self, request: Request, cost: int) -> None:
+        if cost and self._limiter is not None and not self.peers.is_local(request):
             self._limiter.charge(self.peers.address(request), cost)
 
     def _answer_or_search(
@@ -163,7 +169,9 @@ class RoutingApi(Api):
             with BackPressure(request) as output:
                 await output.send(start)
                 async for bodies in batches:
-                    await output.send(_lines(bodies))
+                    lines = _lines(bodies)
+                    self._charge(request, len(lines) // ANSWERED_BYTES_PER_REQUEST)
+                    await output.send(lines)
         return None
 
     def _answer(
@@ -183,9 +191,12 @@ class RoutingApi(Api):
         request.setHeader(b"last-modified", _last_modified(int(router.clock.seconds())))
         if _wants_stream(request):
             request.setHeader(b"content-type", NDJSON.encode())
-            return _lines(bodies)
-        more = b',"NextPageToken":"%b"' % token.encode() if token else b""
-        return b'{"%b":[%b]%b}' % (field.encode(), b",".join(bodies), more)
+            answer = _lines(bodies)
+        else:
+            more = b',"NextPageToken":"%b"' % token.encode() if token else b""
+            answer = b'{"%b":[%b]%b}' % (field.encode(), b",".join(bodies), more)
+        self._charge(request, len(answer) // ANSWERED_BYTES_PER_REQUEST)
+        return answer
 
     def _send_ipns(self, request: Request, record: ipns.IpnsRecord) -> bytes:
         now, expires = self._router.clock.seconds(), record.validity_ns // 10**9
@@ -209,7 +220,7 @@ def _query(request: Request) -> Query:
 @lru_cache(maxsize=1)
 def _last_modified(now: int) -> bytes:
     """It must not be later than the reply's Date, which is renewed only once a second."""
-    return datetimeToString(now - 2)
+    return bytes(datetimeToString(now - 2))
 
 
 def _lines(bodies: Sequence[bytes]) -> bytes:

@@ -13,6 +13,8 @@ from routing.ipfs.errors import Malformed
 from routing.ipfs.identifiers import parse_peer_id
 
 MAX_LENGTH = 1024
+# A relayed WebTransport address, the longest kind in use, has 16.
+MAX_SEGMENTS = 32
 
 _FORM = re.compile(r"(?:/[!-.0-~]+)+/?")
 _PRIVATE_NAME = re.compile(r"[^.]*|.*\.(?:localhost|local|internal|invalid|test|home\.arpa)")
@@ -24,10 +26,12 @@ class Reach(IntEnum):
     PUBLIC = 2
 
 
-class Multiaddr(NamedTuple):
+class Protocols(NamedTuple):
     names: frozenset[str]
     codes: frozenset[int]
-    reach: Reach
+
+
+_NO_PROTOCOLS = Protocols(frozenset(), frozenset())
 
 
 def _port(text: str) -> None:
@@ -79,34 +83,53 @@ _PROTOCOLS: dict[str, tuple[int, Callable[[str], object] | None]] = {
     "http-path": (481, str),
     "memory": (777, str),
 }
+_UNKNOWN = (0, None)
 # /wss is the older spelling of /tls/ws, and /https of /tls/http.
 _OVER_TLS = {"ws": "wss", "http": "https"}
 
 
-def parse(text: str) -> Multiaddr:
-    """A protocol that we do not know passes, since peers learn new ones before routers do."""
-    if len(text) > MAX_LENGTH:
-        raise Malformed(f"an address is longer than the limit of {MAX_LENGTH:,} characters")
-    return _parse(text)
+def reach_of(text: str) -> Reach:
+    """Raises Malformed. An unknown protocol passes, since peers learn new ones before routers do."""
+    if not _is_within_limits(text):
+        raise Malformed(
+            f"an address is over the limit of {MAX_LENGTH:,} characters or {MAX_SEGMENTS} segments"
+        )
+    return _checked_reach(text)
 
 
-def parse_if_valid(text: str) -> Multiaddr | None:
-    try:
-        return parse(text)
-    except Malformed:
-        return None
+def protocols_of(text: str) -> Protocols:
+    """Checks no value, since one lookup may filter thousands of addresses. What is no multiaddr has none."""
+    return _protocols(text) if _is_within_limits(text) else _NO_PROTOCOLS
 
 
-@lru_cache(maxsize=4096)
-def _parse(text: str) -> Multiaddr:
+def _is_within_limits(text: str) -> bool:
+    """Judged ahead of the caches, whose size it bounds."""
+    return len(text) <= MAX_LENGTH and text.count("/") <= MAX_SEGMENTS
+
+
+@lru_cache(maxsize=2048)
+def _checked_reach(text: str) -> Reach:
     try:
         parts = _components(text)
+        for name, value in parts:
+            _, check = _PROTOCOLS.get(name, _UNKNOWN)
+            if check is not None:
+                check(value)
     except ValueError:
         raise Malformed(f"{quoted(text)} is not a multiaddr, such as /ip4/192.0.2.1/tcp/4001") from None
-    names = {name for name, _ in parts}
-    implied = {secure for plain, secure in _OVER_TLS.items() if plain in names and "tls" in names}
-    codes = {_PROTOCOLS[name][0] for name in (names & _PROTOCOLS.keys()) | implied}
-    return Multiaddr(frozenset(names), frozenset(codes), min(_reach(*part) for part in parts))
+    return min(_reach(*part) for part in parts)
+
+
+@lru_cache(maxsize=2048)
+def _protocols(text: str) -> Protocols:
+    try:
+        names = frozenset([name for name, _ in _components(text)])
+    except ValueError:
+        return _NO_PROTOCOLS
+    implied = [secure for plain, secure in _OVER_TLS.items() if plain in names and "tls" in names]
+    return Protocols(
+        names, frozenset([_PROTOCOLS[name][0] for name in (*names, *implied) if name in _PROTOCOLS])
+    )
 
 
 def _components(text: str) -> list[tuple[str, str]]:
@@ -114,15 +137,14 @@ def _components(text: str) -> list[tuple[str, str]]:
         raise ValueError("not a path")
     parts = []
     segments = iter(text.strip("/").split("/"))
-    for name in segments:
+    for name in map(str.lower, segments):
         value = ""
-        _, check = _PROTOCOLS.get(name, (0, None))
+        _, check = _PROTOCOLS.get(name, _UNKNOWN)
         if check is not None:
             value = "/".join(segments) if name == "unix" else next(segments, "")
             if not value:
                 raise ValueError("no value")
-            check(value)
-        parts.append((name.lower(), value))
+        parts.append((name, value))
     return parts
 
 

@@ -29,17 +29,23 @@ class RateLimiter:
         self._recent: dict[_Sender, tuple[float, float]] = {}
         self._older: dict[_Sender, tuple[float, float]] = {}
 
-    def charge(self, address: str | None, cost: int = 1) -> None:
-        """Raises TooManyRequests. A costly request is let through, and leaves a debt."""
+    def admit(self, address: str | None) -> None:
+        """Count a request, or raise TooManyRequests."""
+        tokens = self.charge(address, 1)
+        if tokens < 0:
+            self.charge(address, -1)
+            raise TooManyRequests(math.ceil(-tokens / self._per_second))
+
+    def charge(self, address: str | None, cost: int) -> float:
+        """Returns the tokens left. A costly request is let through, and leaves a debt."""
         sender = inet_pton(AF_INET6, address.partition("%")[0])[:8] if address and ":" in address else address
         now, burst = self._clock.seconds(), self._per_second * BURST_SECONDS
         tokens, counted = self._recent.get(sender) or self._older.get(sender) or (burst, now)
-        tokens = min(burst, tokens + max(0, now - counted) * self._per_second)
+        tokens = min(burst, tokens + max(0, now - counted) * self._per_second) - cost
         if len(self._recent) >= MAX_SENDERS // 2:
             self.forget_idle()
-        self._recent[sender] = (tokens - cost if tokens >= 1 else tokens, now)
-        if tokens < 1:
-            raise TooManyRequests(math.ceil((1 - tokens) / self._per_second))
+        self._recent[sender] = (tokens, now)
+        return tokens
 
     def forget_idle(self) -> None:
         """Forget the senders who have not asked since the last call."""

@@ -46,7 +46,7 @@ def signed_record(peer: bytes, addresses: Sequence[str], unknown: Fields, least:
         "Protocol": BITSWAP,
         "Protocols": [TRANSPORT_BITSWAP],
         "ID": peer_id_text(peer),
-        "Addrs": [each for each in dict.fromkeys(addresses) if multiaddr.parse(each).reach >= least],
+        "Addrs": [each for each in dict.fromkeys(addresses) if multiaddr.reach_of(each) >= least],
     }
     return Record(digest(peer), SIGNED, _encode(own, unknown))
 
@@ -89,8 +89,14 @@ def _peer_if_valid(record: ReadRecord) -> bytes | None:
 def _usable(addresses: Sequence[str], least: Reach) -> list[str]:
     if len(addresses) > MAX_ADDRESSES:
         raise Malformed(f"a record has more than the limit of {MAX_ADDRESSES} addresses")
-    parsed = zip(addresses, map(multiaddr.parse_if_valid, addresses), strict=True)
-    return [text for text, address in parsed if address is None or address.reach >= least]
+    return [address for address in addresses if _may_reach(address, least)]
+
+
+def _may_reach(address: str, least: Reach) -> bool:
+    try:
+        return multiaddr.reach_of(address) >= least
+    except Malformed:
+        return True
 
 
 def _encode(own: Mapping[str, object], unknown: Fields) -> bytes:

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from routing.ipfs import PeerKey
-from tests.routing.ipfs.live import ROUTER, announce, found
+from tests.routing.ipfs.live import ROUTER, found
 from tests.routing.ipfs.samples import CID, QUIC, TCP, cid, peer_key, read_record
 from tests.support import network
 from tests.support.daemons import Daemons, run_waypost
@@ -15,8 +15,10 @@ HELLO_WORLD = "bafkreifzjut3te2nhyekklss27nh3k72ysco7y32koao5eei66wof36n5e"
 
 @pytest.fixture(scope="module")
 def router(tmp_path_factory):
-    with Daemons(tmp_path_factory.mktemp("router")) as daemons:
-        yield daemons.start(ROUTER, "--max-records", "10")
+    directory = tmp_path_factory.mktemp("router")
+    (directory / "token").write_text("secret")
+    with Daemons(directory) as daemons:
+        yield daemons.start(ROUTER, "--max-records", "10", "--write-token-file", directory / "token")
 
 
 def test_a_newcomer_announces_a_file_and_finds_it(router, tmp_path):
@@ -43,10 +45,13 @@ def test_a_key_as_people_save_it_and_the_drafts_form(router, tmp_path):
 
 
 def test_a_record_sends_no_control_codes_to_the_terminal(router):
-    key, note = peer_key(2), "\x1b[2J\x9b"
-    announce(router, key, [cid("odd")], Note=note)
-    printed = run_waypost("find", "--router", router.url, "--peer", "--json", key.peer_id).stdout
-    assert printed.strip().isprintable() and json.loads(printed) == read_record(key, Note=note)
+    record = {"Protocol": "\x1b[2J", "ID": peer_key(2).peer_id, "Addrs": ["\x9b2J"]}
+    body = {"Keys": [cid("odd")], "Providers": [record]}
+    router.request("PUT", "/routing/v1/providers", body, {"authorization": "Bearer secret"})
+    find = ["find", "--router", router.url, "--peer", record["ID"]]
+    assert run_waypost(*find).stdout.split() == [record["ID"], r'"\u001b[2J"', r'"\u009b2J"']
+    printed = run_waypost(*find, "--json").stdout
+    assert printed.strip().isprintable() and json.loads(printed) == record
 
 
 def test_a_refusal_and_an_absent_router_give_one_line(router, tmp_path):

@@ -35,7 +35,7 @@ def _spelled(seconds: float) -> str:
 
 def _address(text: str) -> str:
     try:
-        reach = multiaddr.parse(text).reach
+        reach = multiaddr.reach_of(text)
     except Malformed as error:
         raise argparse.ArgumentTypeError(error.message) from None
     if reach is multiaddr.Reach.NOBODY:

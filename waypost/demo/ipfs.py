@@ -34,7 +34,7 @@ def prepare(directory: Path) -> list[Exhibit]:
             ["-m", "waypost", "delegated-routing", "--state-dir", str(state_dir), "--listen", listener],
             url,
             [
-                f"curl {url}/routing/v1/providers/{cid}",
+                f"curl -sS {url}/routing/v1/providers/{cid}",
                 f"waypost provide --router {url} --key {key} --addr /ip4/192.0.2.77/tcp/4001 {path}",
                 f"waypost find --router {url} {cid}",
             ],

@@ -50,6 +50,7 @@ BAD_RECORDS = {
     "101 addresses": (alices(Addrs=ADDRESSES), 422, "<= 100"),
     "101 unsigned addresses": (GRAPHSYNC | {"Addrs": ADDRESSES}, 422, "100 addresses"),
     "a long address": (alices(Addrs=["/dns/" + "a" * 1024]), 422, "1,024 characters"),
+    "an address of many parts": (alices(Addrs=["/ws" * 33]), 422, "32 segments"),
     "a bad address": (alices(Addrs=["192.0.2.1:4001"]), 422, "not a multiaddr"),
     "a bad port": (alices(Addrs=["/ip4/192.0.2.1/tcp/65536"]), 422, "not a multiaddr"),
     "a large record": (alices(Note="x" * 33_000), 422, "32,768 bytes"),

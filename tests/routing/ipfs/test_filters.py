@@ -65,7 +65,7 @@ def test_unspecified_addresses_are_always_dropped_and_private_ones_when_public(r
     unspecified = ["/ip4/0.0.0.0/tcp/1", "/ip6/::/udp/1/quic-v1", "/ip6/::ffff:0.0.0.0/tcp/1"]
     private = [f"/ip4/{host}/tcp/1" for host in ("127.0.0.1", "10.0.0.1", "100.64.0.1", "169.254.0.1")]
     private += ["/ip6/fd00::1", "/ip6zone/x/ip6/fe80::1", "/ip6/::ffff:10.0.0.1", "/unix/run/ipfs.sock"]
-    private += ["/dns/localhost/tcp/1", "/dns4/NAS.local./tcp/1", "/dns4/192.168.0.1/tcp/1"]
+    private += ["/dns/localhost/tcp/1", "/dns4/NAS.local./tcp/1", "/dns4/192.168.0.1/tcp/1", "/IP4/10.0.0.1"]
     public = [WSS, "/ip4/1.2.3.4/udp/1/a-future-protocol", "/ip6/2600::1/tcp/1"]
     addresses = unspecified + private + public
     for reach, kept in ((Reach.PRIVATE, private + public), (Reach.PUBLIC, public)):

@@ -111,16 +111,26 @@ def test_a_large_write_leaves_a_debt_that_retry_after_states(rig):
     assert statuses(rig, "192.0.2.1", 1) == [200]
 
 
+@pytest.mark.parametrize(("accept", "wait"), [("application/json", "4"), (NDJSON, "10")])
+def test_a_large_answer_leaves_a_debt_too(rig, accept, wait):
+    rig.announce(*map(peer_key, range(202)), Note="x" * 1800)
+    rig.start(rate=1, trusted_hops=1)
+    first, second = (
+        rig.get(f"providers/{CID}", accept=accept, x_forwarded_for="192.0.2.1") for _ in range(2)
+    )
+    assert (first.status, second.header("retry-after")) == (200, wait)
+
+
 def test_the_limiter_forgets_idle_senders_but_not_a_busy_one(rig, monkeypatch):
     monkeypatch.setattr(ratelimit, "MAX_SENDERS", 20)
     limiter = RateLimiter(rig.clock, 1)
     limiter.charge("busy", 100)
     limiter.charge("idle", 100)
     for number in range(40):
-        limiter.charge(f"192.0.2.{number}")
+        limiter.admit(f"192.0.2.{number}")
         with pytest.raises(TooManyRequests):
-            limiter.charge("busy")
-    limiter.charge("idle")
+            limiter.admit("busy")
+    limiter.admit("idle")
 
 
 def test_metrics_count_without_naming_anything(rig):

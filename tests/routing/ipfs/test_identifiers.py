@@ -1,6 +1,7 @@
 """CIDs, peer ids, multibase, multiaddrs and keys."""
 
 import base64
+from contextlib import suppress
 from urllib.parse import quote
 
 import pytest
@@ -116,8 +117,10 @@ def test_any_text_is_a_multihash_or_is_malformed(texts):
 @given(st.lists(mutations(f"/ip6/::1/udp/1{WSS}/p2p/{ALICE.peer_id}/ipcidr/8/unix/a"), max_size=9))
 def test_any_text_is_a_multiaddr_or_is_malformed(texts):
     for text in texts:
-        address = multiaddr.parse_if_valid(text)
-        assert address is None or (text.isascii() and text.isprintable() and address.names)
+        names = multiaddr.protocols_of(text).names
+        with suppress(Malformed):
+            multiaddr.reach_of(text)
+            assert text.isascii() and text.isprintable() and names
 
 
 @pytest.mark.parametrize("kind", ["ed25519", "secp256k1"])
