@@ -1,6 +1,7 @@
 """A server certificate that can be replaced while connections stay open."""
 
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -46,7 +47,13 @@ class ReloadableCertificate:
             context: SSL.Context = options.getContext()
         except SSL.Error as error:
             raise FileError(self._chain_file, f"OpenSSL refuses this certificate: {error}") from None
+        context.set_alpn_select_callback(_choose_protocol)
         return context, leaf.not_valid_after_utc.timestamp()
+
+
+def _choose_protocol(connection: SSL.Connection, offered: list[bytes]) -> Any:
+    """Browsers and curl offer HTTP/2 as well, which no daemon speaks."""
+    return b"http/1.1" if b"http/1.1" in offered else SSL.NO_OVERLAPPING_PROTOCOLS
 
 
 def _read_pem(path: Path) -> bytes:

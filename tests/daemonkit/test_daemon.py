@@ -60,6 +60,19 @@ def test_a_new_certificate_drops_no_poll_and_a_bad_one_changes_nothing(daemons, 
     assert poll.getresponse().read() == b"released"
 
 
+@pytest.mark.parametrize("http", ["lean", "stock"])
+def test_a_client_may_offer_any_protocol(daemons, tmp_path, http):
+    cert, key, trust = write_certificate(tmp_path)
+    daemon = start_sample(daemons, tmp_path, "--http", http, "--cert", cert, "--key", key)
+    curl = [program("curl"), "-sS", "--cacert", cert, f"{daemon.url}/healthz"]
+    for offer in (["--http2"], ["--http1.0"], ["--no-alpn"], ["--tls-max", "1.2"]):
+        assert subprocess.check_output([*curl, *offer]) == b'{"status":"ok"}'
+    trust.set_alpn_protocols(["h2"])
+    with trust.wrap_socket(socket.socket(), server_hostname="127.0.0.1") as client:
+        client.connect(("127.0.0.1", daemon.port))
+        assert client.selected_alpn_protocol() is None
+
+
 def test_certificates_as_people_save_them(daemons, tmp_path):
     cert, key, trust = write_certificate(tmp_path)
     both = tmp_path / "both.pem"

@@ -89,6 +89,7 @@ def test_it_serves_tls_takes_a_new_certificate_and_stops(tmp_path, command, runn
         assert b"status" in urlopen(f"{url}/healthz", context=old, timeout=30).read()
 
         new = write_certificate(tmp_path)[2]
+        new.set_alpn_protocols(["h2", "http/1.1"])
         os.kill(pid, signal.SIGHUP)
         wait_for(lambda: "Finished reloading" in log.read_text())
         assert b"last_reload_successful 1" in urlopen(f"{url}/prometheus", context=new, timeout=30).read()
