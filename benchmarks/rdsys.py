@@ -2,17 +2,20 @@
 
 A cold load is the CPU time of a new process, imports included, up to its first answer, with an
 empty state directory. stem's is the CPU time to parse the same three files and look at the same
-fields, without its imports. GET /resources is the server's CPU time for one pool, once it has
-been asked before. Peak memory is the process's high-water mark after the load, the replies, and
-reloads in which a tenth of the bridges move. The stall is the slowest reply to /healthz, asked
-without a pause during those reloads, so it also holds any wait for a free core.
+fields, without its imports. Each is the best of three. GET /resources is the server's CPU time for
+one pool, once it has been asked before. Peak memory is the process's high-water mark after the load,
+the replies, and reloads in which a tenth of the bridges move. The stall is the slowest reply to
+/healthz, asked without a pause until every stream has its diff, so it also holds any wait for a
+free core.
 
 With a target, only GET /resources is measured, for the origin https, with the token in RDSYS_TOKEN.
 """
 
 import json
+import multiprocessing
 import os
-import threading
+import selectors
+import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -38,26 +41,31 @@ def run(settings: Settings) -> Iterator[Figure]:
     if settings.target is not None:
         yield from _pool_reply(settings, settings.target)
         return
-    count = settings.size(20_000, 200)
+    count, readers = settings.size((20_000, 1000), (200, 10))
+    claim_descriptors(readers)
     directory = settings.scratch / "authority"
     files = make_bridges(directory, count)
-    stem_seconds = _stem_seconds(files)
+    rounds = range(settings.size(3, 1))
+    timings = [(_cold_seconds(settings, files), _stem_seconds(files)) for _ in rounds]
+    cold_seconds, stem_seconds = map(min, zip(*timings, strict=True))
+    yield Figure(f"cold load of {count:,} bridges", cold_seconds, "s")
+    yield Figure("stem reading the same files", stem_seconds, "s")
+    yield Figure("cold load ÷ stem", cold_seconds / stem_seconds, must=0.5, aim=0.3)
     with _backend(settings, files) as server:
-        cold_seconds = server.cpu_seconds()
-        yield Figure(f"cold load of {count:,} bridges", cold_seconds, "s")
-        yield Figure("stem reading the same files", stem_seconds, "s")
-        yield Figure("cold load ÷ stem", cold_seconds / stem_seconds, must=0.5, aim=0.3)
         yield from _pool_reply(settings, server)
         stalls = [
             _stall_seconds(server, directory, count, churn) for churn in settings.size((0.1, 0, 0.1), (0.1,))
         ]
         yield Figure("longest stall in a reload", max(stalls) * 1000, "ms", must=50)
         yield Figure(f"peak memory at {count:,} bridges", server.peak_bytes() / 1e6, "MB", must=130, aim=100)
-    with _backend(settings, make_bridges(directory, 5 * count)) as server:
-        ratio = server.cpu_seconds() / cold_seconds
-        yield Figure(f"cold load at {5 * count:,} bridges ÷ at {count:,}", ratio, must=6, aim=5)
+        crowded = _stall_seconds(server, directory, count, 0, readers)
+        yield Figure(f"longest stall in a reload, with {readers:,} streams", crowded * 1000, "ms", must=50)
+        yield Figure(f"peak memory with {readers:,} streams", server.peak_bytes() / 1e6, "MB")
+    make_bridges(directory, 5 * count)
+    ratio = min(_cold_seconds(settings, files) for _ in rounds) / cold_seconds
+    yield Figure(f"cold load at {5 * count:,} bridges ÷ at {count:,}", ratio, must=6, aim=5)
     with _backend(settings, make_bridges(directory, 20)) as server:
-        yield from _fan_out(server, settings.size(1000, 10))
+        yield from _fan_out(server, readers)
 
 
 @contextmanager
@@ -85,6 +93,11 @@ def _exchange(connection: HTTPConnection, method: str, path: str, body: object) 
     if response.status != 200:
         raise RuntimeError(f"{path} answered {response.status}: {response.read(200)!r}")
     return response
+
+
+def _cold_seconds(settings: Settings, files: dict[str, str]) -> float:
+    with _backend(settings, files) as server:
+        return server.cpu_seconds()
 
 
 def _stem_seconds(files: dict[str, str]) -> float:
@@ -119,13 +132,13 @@ def _pool_reply(settings: Settings, server: Server) -> Iterator[Figure]:
     yield Figure("the first after a change ÷ json.dumps", first / dumps)
 
 
-def _stall_seconds(server: Server, directory: Path, count: int, churn: float) -> float:
+def _stall_seconds(server: Server, directory: Path, count: int, churn: float, readers: int = 1) -> float:
     staged = directory.with_name("staged")
     make_bridges(staged, count, churn)
-    with _connection(server) as streaming, _connection(server) as pinging:
-        stream = _ask(streaming, "/resource-stream", ["obfs4", "vanilla"])
-        _read_diff(stream)
-        reader = threading.Thread(target=_read_diff, args=[stream])
+    with _connection(server) as pinging, ExitStack() as stack:
+        sockets = [stack.enter_context(_synchronized_stream(server)) for _ in range(readers)]
+        # In a process of its own, so that it does not delay the pings.
+        reader = multiprocessing.get_context("fork").Process(target=_read_one_diff_each, args=[sockets])
         reader.start()
         for name in FILES.values():
             (staged / name).replace(directory / name)
@@ -135,7 +148,29 @@ def _stall_seconds(server: Server, directory: Path, count: int, churn: float) ->
             pinging.request("GET", "/healthz")
             pinging.getresponse().read()
             longest = max(longest, time.perf_counter() - started)
+        if reader.exitcode:
+            raise RuntimeError("a stream did not get its diff")
     return longest
+
+
+@contextmanager
+def _synchronized_stream(server: Server) -> Iterator[socket.socket]:
+    with _connection(server) as connection:
+        stream = _ask(connection, "/resource-stream", ["obfs4", "vanilla"])
+        _read_diff(stream)
+        yield connection.sock
+
+
+def _read_one_diff_each(sockets: list[socket.socket]) -> None:
+    with selectors.DefaultSelector() as selector:
+        for each in sockets:
+            selector.register(each, selectors.EVENT_READ, each)
+        while selector.get_map():
+            for key, _ in selector.select():
+                if not (data := key.data.recv(2**20)):
+                    raise RuntimeError("the stream ended")
+                if b"}\r\r" in data[-8:]:
+                    selector.unregister(key.data)
 
 
 def _read_diff(stream: HTTPResponse) -> None:
@@ -146,7 +181,6 @@ def _read_diff(stream: HTTPResponse) -> None:
 
 def _fan_out(server: Server, readers: int) -> Iterator[Figure]:
     """The server's CPU time for a post of 100 bridges, with and without streams to tell."""
-    claim_descriptors(readers)
     numbers = iter(range(1, 10**6))
     streams: list[HTTPResponse] = []
     with ExitStack() as stack:

@@ -23,18 +23,10 @@ def token_names(tokens: Mapping[str, str], offered: bytes | None, *, local: bool
     return names
 
 
-def _is_known(config: BackendConfig, origin: str) -> bool:
-    return origin not in ("none", "", EVERYONE) and (
-        origin in config.distribution_proportions
-        or origin in config.api_tokens
-        or any(origin in origins for origins in config.token_origins.values())
-    )
-
-
 def view_for(
     config: BackendConfig, names: Iterable[str], origin: str, types: Iterable[str], *, go_client: bool
 ) -> View:
-    if not _is_known(config, origin):
+    if not config.knows(origin):
         raise HttpError(400, f"request_origin {quoted(origin)} is not a known distributor")
     if not any(origin in config.origins_of(name) for name in names):
         raise HttpError(403, f"this token may not read the pool {quoted(origin)}")

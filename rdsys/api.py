@@ -95,7 +95,12 @@ class BackendApi(Api):
         request.setHeader(messages.DIALECT_HEADER.encode(), view.dialect.encode())
         # Or nginx would sit on a small diff.
         request.setHeader(b"x-accel-buffering", b"no")
-        stream = Stream(lambda: request.transport.abortConnection(), still_allowed, heartbeat=heartbeat)
+        stream = Stream(
+            self._backend.pacer,
+            lambda: request.transport.abortConnection(),
+            still_allowed,
+            heartbeat=heartbeat,
+        )
         with self._backend.streams.serving(stream, view, self._backend.stock.shelves):
             await send_chunks(request, stream)
 
@@ -104,12 +109,12 @@ class BackendApi(Api):
         backend, token, local = self._backend, bearer_token(request), self.peers.is_local(request)
         self._names(request, backend.config.api_tokens)
         asked = _body(request, messages.ResourceRequest)
-        types = asked.resource_types or asked.resouce_types or []
+        origin, types = asked.request_origin.lower(), asked.resource_types or asked.resouce_types or []
         go_client = request.getHeader(b"token") is not None
 
         def current_view() -> View:
             names = access.token_names(backend.config.api_tokens, token, local=local)
-            return access.view_for(backend.config, names, asked.request_origin, types, go_client=go_client)
+            return access.view_for(backend.config, names, origin, types, go_client=go_client)
 
         await backend.ready(for_bridges=any(kind != TBLINK for _, kind in current_view().shelves))
         return current_view

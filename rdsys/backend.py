@@ -20,6 +20,7 @@ from rdsys.authority.watcher import POLL_SECONDS, Watcher
 from rdsys.config import BackendConfig
 from rdsys.go_state import GoState
 from rdsys.inventory import Inventory, Load, Stock
+from rdsys.pacing import Pacer
 from rdsys.store import NOTHING_KNOWN, Changes, Store, Tables
 from rdsys.streams import Streams
 
@@ -56,7 +57,7 @@ class Backend:
         self.inventory = Inventory(config)
         # These two change together with the streams, on the reactor's thread.
         self.config, self.stock = config, Stock()
-        self.streams = Streams()
+        self.streams, self.pacer = Streams(), Pacer(clock)
         self.loads = 0
         self.loaded_at = 0.0
         self.has_bridges = False
@@ -193,6 +194,9 @@ class Backend:
                 await self.offload(
                     partial(append_assignments, path, self.inventory.entries, stock.trust, now)
                 )
+            if diffs:
+                # In line behind the streams, or a flood of posts would leave even fast readers behind.
+                await self.pacer.admit(0)
             old_config, self.config, self.stock = self.config, self.inventory.config, stock
             if self.config is not old_config:
                 self.streams.end_forbidden()

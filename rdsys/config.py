@@ -1,6 +1,7 @@
 """The ``backend`` section of the config."""
 
 import re
+from collections.abc import Iterator
 from hashlib import sha256
 from pathlib import Path
 from typing import Annotated
@@ -11,8 +12,9 @@ from msgspec import Meta, Struct, field
 from daemonkit.addresses import join_host_port, parse_ip, split_host_port
 from daemonkit.errors import quoted
 from daemonkit.textfile import FileError
-from rdsys.configfiles import ConfigFiles
+from rdsys.configfiles import ConfigFiles, Name
 from rdsys.messages import Dialect
+from rdsys.records import EVERYONE
 from rdsys.resources import TBLINK, VANILLA
 from rdsys.syntax import TYPE_NAME
 from rdsys.testers.config import TorTesterConfig
@@ -59,7 +61,7 @@ class WebApi(Struct, frozen=True):
 class TypeConfig(Struct, frozen=True):
     unpartitioned: bool = False
     stored: bool = False
-    distributors: list[str] = []
+    distributors: list[Name] = []
 
     def admits(self, pool: str) -> bool:
         return not self.distributors or pool in self.distributors
@@ -80,13 +82,13 @@ class BackendConfig(Struct, kw_only=True):
     storage_dir: FileName = ""
     assignments_file: FileName = ""
 
-    resources: dict[str, TypeConfig] = field(default_factory=_every_type)
-    distribution_proportions: dict[str, Annotated[int, Meta(ge=0, le=10**9)]] = {}
+    resources: dict[Name, TypeConfig] = field(default_factory=_every_type)
+    distribution_proportions: dict[Name, Annotated[int, Meta(ge=0, le=10**9)]] = {}
 
-    api_tokens: dict[str, _Token] = {}
-    token_origins: dict[str, list[str]] = {}
-    publishers: dict[str, list[str]] = {}
-    dialects: dict[str, Dialect] = {}
+    api_tokens: dict[Name, _Token] = {}
+    token_origins: dict[Name, list[Name]] = {}
+    publishers: dict[Name, list[Name]] = {}
+    dialects: dict[Name, Dialect] = {}
 
     web_api: WebApi = WebApi()
     api_endpoint_resources: str = ""
@@ -105,7 +107,7 @@ class BackendConfig(Struct, kw_only=True):
     retest_failed_seconds: _Interval = 1800
 
     probe_tokens: dict[str, _Token] | list[_Token] = {}
-    probe_pools: list[str] = []
+    probe_pools: list[Name] = []
     probe_share: Annotated[int, Meta(ge=1, le=100)] = 5
 
     @property
@@ -136,6 +138,13 @@ class BackendConfig(Struct, kw_only=True):
         plain = parse_ip(host) is not None or host == "localhost" or host.endswith(".onion")
         return f"{'http' if plain and not self.web_api.cert_file else 'https'}://{address}"
 
+    def knows(self, distributor: str) -> bool:
+        return distributor not in ("none", "", EVERYONE) and (
+            distributor in self.distribution_proportions
+            or distributor in self.api_tokens
+            or any(distributor in origins for origins in self.token_origins.values())
+        )
+
     def origins_of(self, name: str) -> set[str]:
         """The pools that the token of this name may read."""
         return {name, *(["settings"] if name == "moat" else []), *self.token_origins.get(name, ())}
@@ -157,9 +166,25 @@ def read_backend_config(files: ConfigFiles) -> BackendConfig:
         _check_addresses(config)
     except ValueError as error:
         raise FileError(files.names, f"backend.{error}") from None
-    if config.networkstatus_file and not config.extrainfo_file:
-        files.warn(f"{files.names}: backend.extrainfo_file is not set, so every bridge counts as vanilla")
+    for doubt in _doubts(config):
+        files.warn(f"{files.names}: backend.{doubt}")
     return config
+
+
+def _doubts(config: BackendConfig) -> Iterator[str]:
+    if config.networkstatus_file and not config.extrainfo_file:
+        yield "extrainfo_file is not set, so every bridge counts as vanilla"
+    mentions = {
+        **{f"resources.{kind}.distributors": rule.distributors for kind, rule in config.resources.items()},
+        "token_origins": list(config.token_origins),
+        "publishers": [name for names in config.publishers.values() for name in names],
+        "dialects": list(config.dialects),
+        "probe_pools": config.probe_pools,
+    }
+    for key, names in mentions.items():
+        for name in names:
+            if not config.knows(name):
+                yield f"{key}: {quoted(name)} is in neither distribution_proportions nor api_tokens"
 
 
 def _check_files(config: BackendConfig) -> None:
@@ -172,12 +197,12 @@ def _check_files(config: BackendConfig) -> None:
 def _check_names(config: BackendConfig) -> None:
     for name in config.resources:
         if not TYPE_NAME.fullmatch(name):
-            raise ValueError(f"resources: {quoted(name)} is not a type's name in lower case")
+            raise ValueError(f"resources: {quoted(name)} cannot name a type")
     for name in config.distribution_proportions:
         if name in ("none", "any") or not _POOL_NAME.fullmatch(name):
             raise ValueError(
                 f"distribution_proportions: {quoted(name)} cannot name a pool; "
-                "use lower-case letters, digits and dashes, and neither 'none' nor 'any'"
+                "use letters, digits and dashes, and neither 'none' nor 'any'"
             )
     probe_tokens = [token for token in config.probes.values() if token]
     if len(set(probe_tokens)) < len(probe_tokens) or set(probe_tokens) & set(config.api_tokens.values()):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import inspect
@@ -14,6 +14,10 @@ from daemonkit.errors import UserError, quoted
 from daemonkit.textfile import FileError, read_json, trim
 
 _SECTIONS = ("backend", "distributors", "updaters")
+_ANY_CASE = {"any_case": True}
+# A name that a file may write in any case, and that is read in lower case.
+Name = Annotated[str, msgspec.Meta(extra=_ANY_CASE)]
+
 _log = Logger()
 _Section = TypeVar("_Section")
 
@@ -90,13 +94,16 @@ class ConfigFiles:
     def _tidy(self, value: Any, info: inspect.Type, path: Path, name: str) -> Any:
         """``value`` without nulls, unknown keys and stray spaces. As in Go, a key's case is free."""
         if isinstance(value, str):
-            return trim(value)
+            is_keyword = isinstance(info, inspect.LiteralType) or getattr(info, "extra", None) == _ANY_CASE
+            return _plain(value) if is_keyword else trim(value)
         for shape in info.types if isinstance(info, inspect.UnionType) else [info]:
             if isinstance(value, list) and isinstance(shape, inspect.CollectionType):
                 return [self._tidy(item, shape.item_type, path, name) for item in value]
             if isinstance(value, dict) and isinstance(shape, inspect.DictType):
                 return {
-                    trim(key): self._tidy(item, shape.value_type, path, f"{name}.{key}")
+                    self._tidy(key, shape.key_type, path, name): self._tidy(
+                        item, shape.value_type, path, f"{name}.{key}"
+                    )
                     for key, item in value.items()
                     if item is not None
                 }

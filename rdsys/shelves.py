@@ -7,8 +7,8 @@ from itertools import count, islice
 from rdsys.messages import Dialect, encode_resources
 from rdsys.resources import Resource
 
-# About 200 kB. Encoding this many holds up the reactor for a millisecond or two.
-_RESOURCES_PER_CHUNK = 500
+# About 100 kB, which is what a reader that has stopped costs us.
+_RESOURCES_PER_CHUNK = 250
 _SMALL_PIECE_BYTES = 32 * 1024
 
 # A pool's name and a type's.

@@ -95,14 +95,18 @@ class Tables:
 
     def pools_of(self, identifiers: Sequence[str]) -> dict[str, str]:
         """The stored pool of each fingerprint or address that has one."""
-        return dict(self._select_in("SELECT identifier, pool FROM assignments WHERE identifier", identifiers))
+        if not (identifiers and self._execute("SELECT 1 FROM assignments LIMIT 1").fetchone()):
+            return {}
+        query = "SELECT identifier, pool FROM assignments WHERE identifier"
+        return dict(self._select_in(query, sorted(identifiers)))
 
     def remember_pools(self, pools: Mapping[str, str]) -> None:
         """An identifier that has a pool keeps it."""
-        for batch in batches(list(pools.items())):
+        # In the table's own order, so that each of its pages is written once.
+        for batch in batches(sorted(pools)):
             rows = ",".join(["(?,?)"] * len(batch))
             insert = f"INSERT INTO assignments (identifier, pool) VALUES {rows} ON CONFLICT DO NOTHING"
-            self._execute(insert, [value for row in batch for value in row])
+            self._execute(insert, [value for key in batch for value in (key, pools[key])])
 
     def change_pools(self, pools: Mapping[str, str]) -> None:
         if pools:

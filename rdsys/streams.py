@@ -8,6 +8,7 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred
 
 from rdsys.messages import Dialect
+from rdsys.pacing import Pacer
 from rdsys.shelves import SharedChunks, Shelf, ShelfDiff, ShelfKey, diff_message
 
 # How much may wait behind the diff that is being written, when yet another comes.
@@ -26,8 +27,14 @@ class Stream:
     """Iterate over it for the bytes to send. ``disconnect`` is called if its reader falls too far behind."""
 
     def __init__(
-        self, disconnect: Callable[[], object], still_allowed: Callable[[], bool], *, heartbeat: bool
+        self,
+        pacer: Pacer,
+        disconnect: Callable[[], object],
+        still_allowed: Callable[[], bool],
+        *,
+        heartbeat: bool,
     ) -> None:
+        self._pacer = pacer
         self.disconnect, self.still_allowed, self.heartbeat = disconnect, still_allowed, heartbeat
         self._backlog: deque[tuple[Iterable[bytes], int]] = deque()
         self._backlog_resources = 0
@@ -43,6 +50,7 @@ class Stream:
             chunks, size = self._backlog.popleft()
             self._backlog_resources -= size
             for chunk in chunks:
+                await self._pacer.admit(len(chunk))
                 yield chunk
             # Or an idle stream would keep a whole old pool alive.
             chunks, chunk = (), b""

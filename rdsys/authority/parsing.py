@@ -165,8 +165,10 @@ def parse_extrainfo(file: KeywordFile, listings: dict[str, Listing]) -> None:
         else:
             try:
                 if listing is not None and (moment := _time(published)) >= listing.extrainfo_published:
-                    listing.extrainfo_published = moment
-                    listing.transports = (_transports(file, lines) or None) if lines else ()
+                    # Tor publishes both records at once, and one string is enough for both.
+                    same = moment == listing.descriptor_published
+                    listing.extrainfo_published = listing.descriptor_published if same else moment
+                    listing.transports = (_transports(file, lines, listing.address) or None) if lines else ()
             except ValueError as error:
                 _spoil(file, start, f"in this record, {error}", listing)
             start = None
@@ -184,20 +186,20 @@ def _spoil(file: KeywordFile, index: int, cause: str, listing: Listing | None) -
         listing.transports = None
 
 
-def _transports(file: KeywordFile, lines: list[tuple[int, str]]) -> tuple[Transport, ...]:
+def _transports(file: KeywordFile, lines: list[tuple[int, str]], main_address: str) -> tuple[Transport, ...]:
     transports: list[Transport] = []
     for index, text in lines:
         try:
             if len(transports) == MAX_TRANSPORTS:
                 raise ValueError(f"a bridge may have at most {MAX_TRANSPORTS} transports")
-            if (transport := _transport(text.split())) not in transports:
+            if (transport := _transport(text.split(), main_address)) not in transports:
                 transports.append(transport)
         except ValueError as error:
             file.fault(index, error)
     return tuple(transports)
 
 
-def _transport(words: list[str]) -> Transport:
+def _transport(words: list[str], main_address: str) -> Transport:
     if not 2 <= len(words) <= 3:
         raise ValueError("expected: transport NAME ADDRESS:PORT [key=value,key=value]")
     if len(words) == 2:
@@ -206,7 +208,11 @@ def _transport(words: list[str]) -> Transport:
         pairs = [_ESCAPE.sub(r"\1", pair) for pair in _ESCAPED_PAIR.findall(words[2])]
     else:
         pairs = words[2].strip(",").split(",")
-    address, port = syntax.parse_endpoint(words[1])
+    host, _, written_port = words[1].rpartition(":")
+    if host == main_address:
+        address, port = main_address, syntax.parse_port(written_port)
+    else:
+        address, port = syntax.parse_endpoint(words[1])
     return Transport(_transport_name(words[0]), address, port, syntax.join_arguments(pairs))
 
 

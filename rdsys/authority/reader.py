@@ -67,7 +67,7 @@ class _Attempt:
         self._last, self._troubled_before, self._now = last, troubled_before, now
         self._reading = Reading(usable=True)
         # The config keys of the files of which nothing could be read.
-        self._unread: list[str] = []
+        self._unread: set[str] = set()
         self.troubled_since: dict[str, float] = {}
 
     def read(self, config: BackendConfig) -> Reading:
@@ -78,7 +78,7 @@ class _Attempt:
         if self._unread and not self._last.usable:
             reading.usable, listings = False, {}
             reading.distrusted.update(self._unread)
-            reading.problems.append(f"requests for bridges wait for {' and '.join(self._unread)}")
+            reading.problems.append(f"requests for bridges wait for {' and '.join(sorted(self._unread))}")
         kept = (earlier[key] if earlier.get(key) == listing else listing for key, listing in listings.items())
         reading.listings = {listing.fingerprint: listing for listing in kept}
         reading.blocked = self._read_list("blocklist_file", config.blocklist_file, self._last.blocked)
@@ -109,7 +109,7 @@ class _Attempt:
             trouble for trouble in found if found[trouble] and self._may_hold("networkstatus_file", trouble)
         ]
         if found["missing"] or (found["cut"] and not listings):
-            self._unread.append("networkstatus_file")
+            self._unread.add("networkstatus_file")
         if not held:
             return listings
         said = f"{name}: the file {_STATUS_TROUBLES[held[0]]}"
@@ -130,6 +130,8 @@ class _Attempt:
         damaged = self._read_pair(key, name, parsing.DESCRIPTOR_LINES, parsing.parse_descriptors, listings)
         for listing, old in self._to_restore(key, "descriptor_published", listings, damaged):
             listing.request, listing.descriptor_published = old.request, old.descriptor_published
+        if listings and not any(listing.descriptor_published for listing in listings.values()):
+            self._unread.add(key)
 
     def _read_extrainfo(self, name: str, listings: _Listings) -> None:
         key = "extrainfo_file"
@@ -142,6 +144,8 @@ class _Attempt:
                 lost.append((listing, old))
         for listing, old in lost:
             listing.transports, listing.extrainfo_published = old.transports, old.extrainfo_published
+        if name and listings and not any(listing.extrainfo_published for listing in listings.values()):
+            self._reading.problems.append(f"{name}: no listed bridge has a record, so none has a transport")
 
     def _to_restore(
         self, key: str, published: str, listings: _Listings, damaged: bool
@@ -170,7 +174,7 @@ class _Attempt:
         present = [path for path in (Path(name), Path(f"{name}.new")) if not _is_missing(path)]
         files = self._parse(present or [Path(name)], pattern, parse, listings)
         if listings and not files:
-            self._unread.append(key)
+            self._unread.add(key)
         return len(files) < max(len(present), 1) or any(
             file.fault_count or (file.tail.strip() and not file.tail.rstrip().endswith("SIGNATURE-----"))
             for file in files

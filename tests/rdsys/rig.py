@@ -73,6 +73,13 @@ class StubTester:
         )
 
 
+class Unpaced:
+    """In place of the pacer, which would wait for the clock to be moved."""
+
+    async def admit(self, size):
+        pass
+
+
 class OpenStream:
     def __init__(self, rig, response):
         self._rig, self._data = rig, bytearray()
@@ -121,6 +128,7 @@ class Rig:
             write_authority(self.folder, bridges)
         config = self._config(keys)
         self.backend = Backend(self.clock, config, self.database, execute, read_go_state(config, print))
+        self.backend.pacer = Unpaced()
         self.schedulers = {measure: Scheduler(self.backend, measure) for measure in ("reach", "bandwidth")}
         self.api = BackendApi.at_paths(config.paths)(self.backend, list(self.schedulers.values()))
         self.http = StubTreq(self.api.resource())

@@ -62,6 +62,21 @@ def test_later_files_merge_over_earlier_ones(tmp_path):
     assert warnings == [f"{tmp_path}/1.json: ignoring the unknown key 'backend.web_api.prot'"]
 
 
+def test_a_names_case_is_free_and_a_name_that_means_nothing_gets_a_warning(tmp_path):
+    document = {
+        "distribution_proportions": {"https": 1},
+        "api_tokens": {"moat": "x"},
+        "resources": {"vanilla": {"distributors": ["https"]}},
+        "dialects": {"moat": "deployed"},
+        "probe_pools": ["htps"],
+    }
+    config, warnings = read(tmp_path, document)
+    assert (config, warnings) == read(tmp_path, json.loads(json.dumps(document).upper().replace("X", "x")))
+    assert [warning.split(": ")[1:] for warning in warnings] == [
+        ["backend.probe_pools", "'htps' is in neither distribution_proportions nor api_tokens"]
+    ]
+
+
 @pytest.mark.parametrize(
     ("document", "cause"),
     [

@@ -145,7 +145,8 @@ def test_line_numbers_hold_in_a_long_file_with_many_faults(rig, log):
 
 @pytest.mark.parametrize("path", ["/resources", "/resource-stream"])
 @pytest.mark.parametrize(
-    ("key", "damage"), [*((key, "missing") for key in FILES), ("networkstatus_file", "empty")]
+    ("key", "damage"),
+    [*((key, "missing") for key in FILES), ("networkstatus_file", "empty"), ("descriptors_file", "empty")],
 )
 def test_no_answer_is_given_from_a_part_of_the_files(rig, key, damage, path):
     rig.start(samples(2), load=False)
