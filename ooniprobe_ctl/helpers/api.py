@@ -33,8 +33,11 @@ class HelpersApi(Api):
     ) -> None:
         super().__init__(trusted_hops=trusted_hops)
         self._bouncer, self._collector, self._control = bouncer, collector, control
-        self._served = Counter(
-            "ooni_helpers_served", "Requests that succeeded.", ["service"], registry=self.registry
+        self.served = Counter(
+            "ooni_helpers_served",
+            "Requests, connections and questions served.",
+            ["service"],
+            registry=self.registry,
         )
         self._refused = Counter(
             "ooni_helpers_refused", "Requests refused.", ["status"], registry=self.registry
@@ -42,7 +45,7 @@ class HelpersApi(Api):
         running = Gauge(
             "ooni_helpers_control_running", "Control measurements under way.", registry=self.registry
         )
-        running.set_function(lambda: control.running)
+        running.set_function(lambda: len(control.running))
 
     def health(self) -> Mapping[str, object]:
         return {"status": "ok" if self._collector.database.available else "degraded"}
@@ -110,7 +113,7 @@ class HelpersApi(Api):
         )
 
     def _reply(self, service: str, document: object) -> bytes:
-        self._served.labels(service).inc()
+        self.served.labels(service).inc()
         return msgspec.json.encode(document)
 
     def _helpers(self, request: Request) -> object:
@@ -126,7 +129,10 @@ class HelpersApi(Api):
         secure = request.isSecure() or request.getHeader(b"x-forwarded-proto") == b"https"
         own_url = f"http{'s' if secure else ''}://{authority}"
         by_onion = isinstance(request.getClientAddress(), OnionVisitor)
-        return self._bouncer.helpers(own_url, str(address) if address else None, by_onion=by_onion)
+        own_address = str(address) if address else None
+        return self._bouncer.helpers(
+            own_url, own_address, local=self.peers.is_local(request), by_onion=by_onion
+        )
 
 
 def _refuse_web_pages(request: Request) -> None:

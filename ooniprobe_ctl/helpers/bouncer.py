@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from twisted.logger import Logger
 
-from daemonkit.addresses import join_host_port, parse_ip
+from daemonkit.addresses import join_host_port
 from daemonkit.dialing import is_onion
 from daemonkit.textfile import FileError, read_text, table_rows
 from ooniprobe_ctl.helpers.messages import ListedUrl
@@ -29,7 +30,7 @@ class Bouncer:
     urls: Sequence[ListedUrl] = field(default_factory=list)
 
     def helpers(
-        self, own_url: str, own_address: str | None, *, by_onion: bool
+        self, own_url: str, own_address: str | None, *, local: bool, by_onion: bool
     ) -> dict[str, list[dict[str, str]]]:
         """``own_url`` is how the probe named this daemon, and ``own_address`` where its request arrived."""
         if is_onion(urlsplit(own_url).hostname or ""):
@@ -40,15 +41,19 @@ class Bouncer:
             control = {"address": own_url, "type": "https"}
         listed = {"web-connectivity": [control]}
         for name, (host, port) in self.bound.items():
-            address = parse_ip(host)
             # An onion service must not give away where it runs, unless its operator names that.
-            found = None if by_onion else own_address if address and address.is_unspecified else host
-            if reachable := self.public_host or found:
+            if reachable := self.public_host or (None if by_onion else _host_for(host, own_address, local)):
                 listed[name] = [{"address": _legacy_address(name, reachable, port), "type": "legacy"}]
         return listed
 
     def urls_in(self, categories: Sequence[str]) -> list[ListedUrl]:
         return [each for each in self.urls if not categories or each.category_code in categories]
+
+
+def _host_for(bound: str, own_address: str | None, local: bool) -> str | None:
+    host = own_address if ip_address(bound).is_unspecified else bound
+    # A probe elsewhere would dial its own loopback, and take the refusal for a middlebox.
+    return host if host and (local or not ip_address(host).is_loopback) else None
 
 
 def _legacy_address(name: str, host: str, port: int) -> str:

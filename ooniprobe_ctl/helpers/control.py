@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
+from twisted.internet.defer import Deferred
+
 from daemonkit.addresses import join_host_port, parse_ip, split_host_port
 from daemonkit.errors import HttpError, quoted
 from ooniprobe_ctl.nettests import Context, Failed, Recorder, Timeouts, Url
@@ -14,6 +16,7 @@ from ooniprobe_ctl.nettests.web_connectivity.comparison import title_of
 
 # All within the time that a probe waits for its control.
 TIMEOUTS = Timeouts(lookup=4, connect=10, handshake=10, silence=10, body=15, measurement=25)
+DRAIN_SECONDS = 5
 MAX_MEASUREMENTS = 256
 MAX_ENDPOINTS = 64
 MAX_HEADER_LENGTH = 1024
@@ -26,7 +29,16 @@ _OLDER_NAMES = {failures.REFUSED: "connection_refused_error", failures.TIMEOUT: 
 class Control:
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.running = 0
+        self.running: set[Deferred[messages.ControlReply]] = set()
+
+    def drain(self) -> None:
+        """At shutdown, end what takes too long, so that each probe still gets an answer."""
+
+        def cancel_all() -> None:
+            for measuring in list(self.running):
+                measuring.cancel()
+
+        self.context.reactor.callLater(DRAIN_SECONDS, cancel_all)
 
     async def measure(self, request: messages.ControlRequest) -> messages.ControlReply:
         """Raises HttpError for a malformed request, or when it is too busy."""
@@ -36,14 +48,19 @@ class Control:
             headers = _forwarded(request.http_request_headers or {})
         except ValueError as error:
             raise HttpError(400, str(error)) from None
-        if self.running >= MAX_MEASUREMENTS:
-            raise HttpError(503, "too many measurements are running", {b"retry-after": b"1"})
-        self.running += 1
-        try:
-            with Recorder(self.context) as recorder:
-                return await self._measure(recorder, url, endpoints, headers)
-        finally:
-            self.running -= 1
+        if len(self.running) >= MAX_MEASUREMENTS:
+            raise _busy()
+        with Recorder(self.context) as recorder:
+            measuring = Deferred.fromCoroutine(self._measure(recorder, url, endpoints, headers))
+            self.running.add(measuring)
+            try:
+                reply = await measuring
+            finally:
+                self.running.remove(measuring)
+        # A probe would take our own lack of sockets for the site being down.
+        if failures.EXHAUSTED in recorder.failures():
+            raise _busy()
+        return reply
 
     def _allowed(self, address: str) -> bool:
         return self.context.allow_private or not is_private(address)
@@ -97,7 +114,7 @@ class Control:
         try:
             response = await browser.get(url, addresses)
         except Failed as failed:
-            if not failed.failure.startswith("dns_"):
+            if failed.failure == failures.PRIVATE or not failed.failure.startswith("dns_"):
                 page.failure = _OLDER_NAMES.get(failed.failure, "unknown_error")
             return
         page.failure, page.status_code, page.body_length = None, response.code, response.length
@@ -108,6 +125,10 @@ class Control:
             for name, value in reversed(response.headers)
             if name.lower() != b"transfer-encoding"
         }
+
+
+def _busy() -> HttpError:
+    return HttpError(503, "too many measurements are running", {b"retry-after": b"1"})
 
 
 async def _dial(recorder: Recorder, url: Url, address: str, port: int) -> None:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import msgspec
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.interfaces import IHalfCloseableProtocol, IReactorTime
 from twisted.internet.protocol import Protocol, ServerFactory
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 MAX_CONNECTIONS = 1000
 MAX_CONNECTIONS_PER_PEER = 100
@@ -39,18 +40,25 @@ class BoundedProtocol(Protocol):
 class BoundedFactory(ServerFactory):
     noisy = False
 
-    def __init__(self, clock: IReactorTime, protocol: Callable[[], BoundedProtocol]) -> None:
-        self.clock, self._protocol = clock, protocol
+    def __init__(
+        self,
+        clock: IReactorTime,
+        protocol: Callable[[], BoundedProtocol],
+        on_accept: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.clock, self._protocol, self._on_accept = clock, protocol, on_accept
         self.open: Counter[str] = Counter()
 
     def buildProtocol(self, addr: Any) -> Any:
         if self.open.total() >= MAX_CONNECTIONS or self.open[addr.host] >= MAX_CONNECTIONS_PER_PEER:
             return None
+        self._on_accept()
         protocol = self._protocol()
         protocol.factory = self
         return protocol
 
 
+@implementer(IHalfCloseableProtocol)
 class Echo(BoundedProtocol):
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -64,6 +72,14 @@ class Echo(BoundedProtocol):
             self.transport.abortConnection()
         else:
             self.transport.write(data)
+
+    def readConnectionLost(self) -> None:
+        # A peer that has finished sending still gets the rest of its echo.
+        self.transport.unregisterProducer()
+        self.transport.loseConnection()
+
+    def writeConnectionLost(self) -> None:
+        pass
 
 
 class JsonHeaders(BoundedProtocol):

@@ -24,8 +24,15 @@ _BULK_TYPES = (dns.AXFR, dns.IXFR, dns.ALL_RECORDS)
 
 
 class Forwarder:
-    def __init__(self, reactor: Any, upstream: tuple[str, int], allowed: Callable[[str], bool]) -> None:
+    def __init__(
+        self,
+        reactor: Any,
+        upstream: tuple[str, int],
+        allowed: Callable[[str], bool],
+        on_forward: Callable[[], object] = lambda: None,
+    ) -> None:
         self._reactor, self._upstream, self._allowed = reactor, upstream, allowed
+        self._on_forward = on_forward
         self.running = 0
 
     async def answer(self, packet: bytes, client: str, *, over_tcp: bool) -> bytes | None:
@@ -40,6 +47,7 @@ class Forwarder:
             return _error(question, dns.ENAME)
         if self.running >= MAX_QUESTIONS:
             return _error(question, dns.ESERVER)
+        self._on_forward()
         self.running += 1
         try:
             return await within(self._reactor, UPSTREAM_SECONDS, self._forward(packet, over_tcp))

@@ -1,10 +1,8 @@
 """``twistd ooni-helpers``: its options, and the wiring of its services."""
 
 import errno
-from collections.abc import Callable
 from functools import partial
 from ipaddress import ip_network
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -17,11 +15,11 @@ from daemonkit.daemon import Daemon
 from daemonkit.errors import UserError
 from daemonkit.geoip import GeoIP
 from daemonkit.listening import tcp_endpoint
-from daemonkit.options import DaemonOptions, positive_number
+from daemonkit.options import DaemonOptions, path, positive_number
 from ooniprobe_ctl.helpers.bouncer import Bouncer, Bound, read_urls
 from ooniprobe_ctl.helpers.collector import SCHEMA, Collector
 from ooniprobe_ctl.helpers.control import TIMEOUTS, Control
-from ooniprobe_ctl.helpers.raw import BoundedFactory, BoundedProtocol, Echo, JsonHeaders
+from ooniprobe_ctl.helpers.raw import BoundedFactory, Echo, JsonHeaders
 from ooniprobe_ctl.helpers.resolver import DnsOverTcp, DnsOverUdp, Forwarder
 from ooniprobe_ctl.nettests import Context, Trust
 from ooniprobe_ctl.nettests.arguments import endpoint
@@ -66,9 +64,9 @@ class Options(DaemonOptions):
             "HOST:PORT of a DNS server to use in place of the system's.",
             partial(endpoint, default_port=53),
         ],
-        ["ca-file", None, None, "More certificate authorities for the control to trust, in PEM.", Path],
-        ["geoip", None, None, "An MMDB file of ASNs, for the control. SIGHUP reloads it.", Path],
-        ["urls", None, None, "The list of URLs that check-in hands out. SIGHUP reloads it.", Path],
+        ["ca-file", None, None, "More certificate authorities for the control to trust, in PEM.", path],
+        ["geoip", None, None, "An MMDB file of ASNs, for the control. SIGHUP reloads it.", path],
+        ["urls", None, None, "The list of URLs that check-in hands out. SIGHUP reloads it.", path],
         ["quota", None, 10_000, "The most megabytes that the collector stores.", positive_number],
     ]
     optFlags: list[list[Any]] = [
@@ -108,43 +106,48 @@ def makeService(options: Options) -> Daemon:
         )
         collector = Collector(daemon.database(SCHEMA), daemon.reactor, options["quota"] * 10**6)
         daemon.every(3600, collector.forget_old_reports)
-        api = HelpersApi(bouncer, collector, Control(context), trusted_hops=options["trusted-hops"])
+        control = Control(context)
+        daemon.on_drain(control.drain)
+        api = HelpersApi(bouncer, collector, control, trusted_hops=options["trusted-hops"])
         daemon.serve(api, DEFAULT_LISTENER)
 
         beside = join_host_port(urlsplit(daemon.urls[0]).hostname or "127.0.0.1", 0)
+        echo = BoundedFactory(daemon.reactor, Echo, api.served.labels("echo").inc)
+        headers = BoundedFactory(daemon.reactor, JsonHeaders, api.served.labels("headers").inc)
+        upstream = options["resolver"] or system_server()
+        forwarder = Forwarder(
+            daemon.reactor, upstream, partial(_may_ask, options), api.served.labels("dns").inc
+        )
         bouncer.bound = {
-            "tcp-echo": _listen(daemon, options["echo-listen"] or beside, Echo),
-            "http-return-json-headers": _listen(daemon, options["headers-listen"] or beside, JsonHeaders),
-            "dns": _serve_dns(daemon, options["dns-listen"] or beside),
+            "tcp-echo": _listen(daemon, options["echo-listen"] or beside, echo),
+            "http-return-json-headers": _listen(daemon, options["headers-listen"] or beside, headers),
+            "dns": _serve_dns(daemon, options["dns-listen"] or beside, forwarder),
         }
         daemon.reactor.callWhenRunning(_announce, bouncer)
         return daemon
 
 
-def _listen(daemon: Daemon, address: str, protocol: Callable[[], BoundedProtocol]) -> Bound:
-    bound: Any = daemon.listen(tcp_endpoint(address), BoundedFactory(daemon.reactor, protocol)).getHost()
+def _listen(daemon: Daemon, address: str, factory: BoundedFactory) -> Bound:
+    bound: Any = daemon.listen(tcp_endpoint(address), factory).getHost()
     return bound.host, bound.port
 
 
-def _serve_dns(daemon: Daemon, address: str) -> Bound:
-    options = daemon.options
-    own_address, wanted_port = split_host_port(address)
+def _may_ask(options: Options, client: str) -> bool:
+    peer = parse_ip(client)
+    if peer is None:
+        return False
+    listed = any(peer in network for network in options["dns-allow"] or ())
+    return listed or peer.is_loopback or (bool(options["allow-private"]) and is_private(client))
 
-    def allowed(client: str) -> bool:
-        peer = parse_ip(client)
-        if peer is None or peer.is_loopback or peer == parse_ip(own_address):
-            return peer is not None
-        listed = any(peer in network for network in options["dns-allow"] or ())
-        return listed or (bool(options["allow-private"]) and is_private(client))
 
-    forwarder = Forwarder(daemon.reactor, options["resolver"] or system_server(), allowed)
-    host, port = _listen(daemon, address, partial(DnsOverTcp, forwarder))
+def _serve_dns(daemon: Daemon, address: str, forwarder: Forwarder) -> Bound:
+    host, port = _listen(daemon, address, BoundedFactory(daemon.reactor, partial(DnsOverTcp, forwarder)))
     try:
         udp = daemon.reactor.listenUDP(port, DnsOverUdp(forwarder), host)
     except CannotListenError as error:
-        if not wanted_port and error.socketError.errno == errno.EADDRINUSE:
+        if not split_host_port(address)[1] and error.socketError.errno == errno.EADDRINUSE:
             # A port that is free for TCP may be taken for UDP.
-            return _serve_dns(daemon, address)
+            return _serve_dns(daemon, address, forwarder)
         raise UserError(f"cannot listen on UDP {address}: {error.socketError.strerror}") from None
     daemon.on_drain(udp.stopListening)
     return host, port
