@@ -8,7 +8,6 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from twisted.application.service import Service
 from twisted.logger import Logger
 
-from daemonkit.errors import UserError
 from ooniprobe_ctl.consent import Consent, is_on_loopback
 from ooniprobe_ctl.countries import country_names
 from ooniprobe_ctl.decks.library import DeckLibrary
@@ -89,11 +88,9 @@ class Control:
         return sum(record.awaits_upload and record.status != "running" for record in records)
 
     async def generate_deck(self, country: str | None) -> str:
-        """Raises UserError if there is no ``country`` and the probe's address cannot be looked up."""
+        """If the country cannot be detected, which may be the censor's doing, the deck is for any country."""
         if country is None:
             probe = await self.locator.locate(in_lab=is_on_loopback(self.consent.bouncer))
-            if probe.lookup_failure:
-                raise UserError(f"{probe.lookup_failure}; name the country instead")
             country = probe.country if probe.country in country_names() else "ZZ"
         try:
             await self.resources.complete_lists(country)

@@ -152,7 +152,9 @@ async function start() {
 async function update() {
   byId("update").textContent = "Downloading…";
   try {
-    await call("resources/update", { update_geoIP: true, update_inputs: true });
+    // Apart, so that a blocked GeoIP host does not cost the lists.
+    await call("resources/update", { update_inputs: true });
+    await call("resources/update", { update_geoIP: true });
   } finally {
     byId("update").textContent = "Download the latest";
   }

@@ -21,6 +21,7 @@ class _Site(BaseHTTPRequestHandler):
         if self.path.startswith("/held"):
             self.server.released.wait(120)
         pages = {"/hostile": f"<title>{TITLE}</title>{MARKUP}", "/address": "ip=203.0.113.77\n"}
+        pages["/global.csv"] = "url\nhttp://listed.test/\n"
         body = pages.get(self.path, "<title>Ordinary page</title>" + "text " * 2000).encode()
         # A run that is stopped or killed hangs up.
         with suppress(OSError):

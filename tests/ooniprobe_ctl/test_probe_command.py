@@ -55,6 +55,17 @@ def test_a_nettest_takes_a_spreadsheet(lab, oonid, tmp_path):
     assert (summary["test_id"], summary["counts"], summary["warnings"]) == ("tcp_connect", {"ok": 1}, [])
 
 
+def test_an_update_keeps_the_lists_although_the_geoip_file_is_bad(lab, site, daemons):
+    oonid = lab.start_oonid(daemons, "--inputs-url", site.url, "--geoip-url", f"{site.url}/not.mmdb")
+    done = probe(oonid, "update")
+    assert (done.returncode, "lists are up to date" in done.stderr, "not.mmdb" in done.stderr) == (
+        1,
+        True,
+        True,
+    )
+    assert get(oonid, "/status")["resources"] == {"lists": True, "geoip": False}
+
+
 def test_on_a_terminal_a_bar_moves_and_ctrl_c_stops_the_run(lab, site, oonid):
     screen, terminal = pty.openpty()
     command = [BIN / "waypost", "probe", "run", lab.url("news"), f"{site.url}/held", "--url", oonid.url]

@@ -125,15 +125,18 @@ class LocationTests(ResourceTestCase):
         self.done(self.client.update_resources(geoip=False))
         self.assertEqual(self.sites_of("here"), ["http://italy.test/"])
 
-    def test_a_failed_lookup_is_500_for_a_new_deck_and_a_warning_for_a_run(self):
+    def test_a_failed_lookup_gives_the_deck_for_any_country_and_a_warning(self):
         self.boot(Consent("http://bouncer.test"))
-        status, message = self.refusal("POST", "/decks")
-        self.assertEqual(status, 500)
-        self.assertRegex(message, "^Internal Error - oonideckgen: couldn't fetch \"https://")
-        summary = self.measure("a.test")
-        self.assertEqual(
-            (summary["status"], summary["probe_cc"], len(summary["warnings"])), ("complete", "ZZ", 1)
-        )
+        self.assertEqual(self.post("/decks"), {"deck_id": "deck-zz"})
+        summary = self.run_deck("deck-zz")
+        self.assertEqual((summary["status"], summary["probe_cc"]), ("complete", "ZZ"))
+        (warning,) = summary["warnings"]
+        self.assertIn("country and network are unknown: couldn't fetch", warning)
+
+    def test_a_deck_that_cannot_be_written_is_500(self):
+        (self.directory / "decks" / "deck-it.yaml").mkdir()
+        status, message = self.refusal("POST", "/decks", {"country": "IT"})
+        self.assertEqual((status, message), (500, "Internal Error - oonideckgen: Is a directory"))
 
     def test_a_lab_looks_nothing_up(self):
         self.assertEqual(self.post("/decks"), {"deck_id": "deck-zz"})

@@ -55,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--bouncer", help="use this bouncer's test helpers, and its collector with --upload")
     commands.add_parser("list", parents=[common], help="list the decks, nettests and results")
     commands.add_parser("show", parents=[common], help="show a stored result").add_argument("result")
+    commands.add_parser("update", parents=[common], help="have oonid download test lists and GeoIP files")
     return parser
 
 
@@ -70,7 +71,7 @@ def main(arguments: list[str]) -> int:
 
     reactor: Any = import_module("twisted.internet.reactor")
     client = OonidClient(make_http(reactor, tor_socks=options.tor_socks), reactor, options.url, token=token)
-    command = {"run": _run, "list": _list, "show": _show}[options.command]
+    command = {"run": _run, "list": _list, "show": _show, "update": _update}[options.command]
     try:
         return _complete(reactor, Deferred.fromCoroutine(command(client, options)))
     except OonidError as error:
@@ -169,6 +170,15 @@ async def _show(client: OonidClient, options: argparse.Namespace) -> int:
     if summary is None:
         raise UserError(f"there is no result {quoted(options.result)}; see waypost probe list")
     _print_summary(summary, options)
+    return 0
+
+
+async def _update(client: OonidClient, options: argparse.Namespace) -> int:
+    # Apart, so that a blocked GeoIP host does not cost the lists.
+    await client.update_resources(geoip=False)
+    print("The test lists are up to date.", file=sys.stderr)
+    await client.update_resources(inputs=False)
+    print("The GeoIP files are up to date.", file=sys.stderr)
     return 0
 
 
