@@ -1,13 +1,17 @@
 """Lists of URLs, as people save or paste them: plain lines, or a spreadsheet with a ``url`` column."""
 
 import csv
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from daemonkit import textfile
 
 MAX_LINES = 100_000
 MAX_LINE_LENGTH = 4096
+
+_URL = re.compile(r"https?://|[\w.:-]+/\S*\?", re.IGNORECASE)
 
 
 @dataclass
@@ -23,7 +27,7 @@ def list_lines(text: str) -> list[tuple[int, str]]:
     """Raises ValueError if the list as a whole cannot be read."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        rows = textfile.table_rows(text, "url")
+        rows = textfile.table_rows(text, "url") if _has_header(text) else None
     except csv.Error:
         raise ValueError("a cell of the table is too long, or lacks its closing quote") from None
     if rows is None:
@@ -33,6 +37,13 @@ def list_lines(text: str) -> list[tuple[int, str]]:
     if len(lines) > MAX_LINES:
         raise ValueError(f"the list has more than the limit of {MAX_LINES:,} lines")
     return lines
+
+
+def _has_header(text: str) -> bool:
+    """A comment or a URL, such as one that ends in ``?fields=id,url``, must not pass for one."""
+    lines = (line for _, line in textfile.content_lines(text, trailing_comments=False))
+    opening = takewhile(lambda line: not _URL.match(line), lines)
+    return textfile.table_rows("\n".join(opening), "url") is not None
 
 
 def _unquoted(line: str) -> str:

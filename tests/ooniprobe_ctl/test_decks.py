@@ -149,6 +149,11 @@ class UrlListTests(OonidTestCase):
                 self.inputs(content), (["http://a.test/", "http://пример.test/#top"], []), content
             )
 
+    def test_a_line_with_the_word_url_does_not_make_a_table(self):
+        for line in ("http://b.test/?fields=id,url", "b.test/?a;url", "# name, url"):
+            inputs, warnings = self.inputs(f"a.test\n{line}\nc.test".encode())
+            self.assertEqual((inputs[0], inputs[-1], warnings), ("http://a.test/", "http://c.test/", []))
+
     def test_a_line_in_a_code_page_is_named(self):
         inputs, (warning,) = self.inputs("a.test\nb.test/café\n".encode("cp1252"))
         self.assertEqual(inputs, ["http://a.test/"])
