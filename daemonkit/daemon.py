@@ -2,34 +2,29 @@
 
 import fcntl
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from prometheus_client import Gauge
 from twisted.application.service import MultiService, Service
 from twisted.internet.base import ReactorBase
 from twisted.internet.defer import Deferred, DeferredList, DeferredLock, gatherResults, maybeDeferred
-from twisted.internet.error import ReactorNotRunning
 from twisted.internet.interfaces import IListeningPort, IProtocolFactory
 from twisted.logger import Logger
 
-from daemonkit import systemd
+from daemonkit import signals, systemd
 from daemonkit.clock import SteadyTimers
 from daemonkit.errors import HttpError, UserError
-from daemonkit.listening import claim_descriptors, describe, listen
+from daemonkit.listening import listen
 from daemonkit.logs import scrub_logs
 from daemonkit.options import DaemonOptions
 from daemonkit.periodic import Periodic
+from daemonkit.serving import export, serve
 from daemonkit.storage import IDatabase, Schema, open_database
 from daemonkit.textfile import read_token
 from daemonkit.web.api import Api
-from daemonkit.web.eager import write_eagerly
-from daemonkit.web.limits import Limits
 from daemonkit.web.server import HttpServer
 
 # SIGTERM ends the process within 15 s: first the requests, then the services, then whatever is left.
@@ -57,10 +52,8 @@ class Daemon(MultiService):
         self._reloaded_all = True
         if isinstance(reactor, ReactorBase):
             self.add(SteadyTimers(reactor))
-            # From now on, so that a SIGHUP during a long start is kept for later and does not kill.
-            signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(self._on_hangup))
-            # A second SIGTERM or Ctrl-C during the drain would otherwise log a traceback.
-            vars(reactor)["stop"] = partial(_stop_once, reactor)
+            signals.on_hangup(reactor, self._on_hangup)
+            signals.ignore_repeated_stops(reactor)
             reactor.addSystemEventTrigger("before", "shutdown", self._set_exit_deadline)
 
     @classmethod
@@ -126,64 +119,9 @@ class Daemon(MultiService):
     def serve(self, api: Api, default: str, *, cert: Path | None = None, key: Path | None = None) -> None:
         """Serve ``api`` as the options say. The arguments stand in for options that were not given."""
         options = self.options
-        limits = Limits(connections=claim_descriptors(options["max-connections"]))
-        if limits.connections < options["max-connections"]:
-            notice = "The limit on open files leaves room for {count:,} connections"
-            self.reactor.callWhenRunning(_log.info, notice, count=limits.connections)
-        server = self.add(HttpServer(self.reactor, api, limits, stock=options["http"] == "stock"))
-        self._servers.append(server)
-        plain = server.factory()
-        factory = self._with_tls(api, plain, options["cert"] or cert, options["key"] or key)
-        for endpoint in self.endpoints(default):
-            if factory is not plain and endpoint.startswith("ssl:"):
-                raise UserError("an ssl: endpoint has its own certificate; with --cert, listen on tcp:")
-            port = self.listen(endpoint, factory)
-            if options["http"] == "lean":
-                write_eagerly(port)
-            self.urls.append(describe(port, secure=factory is not plain or endpoint.startswith("ssl:")))
-        if options["onion"]:
-            self._publish_onion(api, server.factory(onion=True))
-        for name, meaning, read in (
-            ("healthy", "1 while /healthz says ok.", lambda: api.health().get("status") == "ok"),
-            ("last_reload_successful", "0 after a SIGHUP that met a bad file.", lambda: self._reloaded_all),
-            ("open_connections", "Open HTTP connections, rounded up to 8s.", partial(_crowd, server)),
-            ("max_connections", "The most HTTP connections.", lambda: limits.connections),
-        ):
-            _export(api, name, meaning, read)
-
-    def _publish_onion(self, api: Api, factory: IProtocolFactory) -> None:
-        from daemonkit import onion
-
-        command = self.options.command
-        source = onion.tor_source(self.reactor, self.options, self.state_dir / f"{command}.tor")
-        key = onion.stored_key(self.state_dir / f"{command}.onion-key")
-        # A listener of its own is what tells visitors apart from programs on this machine.
-        address: Any = self.listen("127.0.0.1:0", factory).getHost()
-        service = self.add(onion.OnionService(self.reactor, command, source, key, address.port))
-        _export(api, "onion_published", "1 while tor publishes the onion service.", lambda: service.published)
-
-    def _with_tls(
-        self, api: Api, factory: IProtocolFactory, cert: Path | None, key: Path | None
-    ) -> IProtocolFactory:
-        if cert is None and key is None:
-            return factory
-        if cert is None or key is None:
-            raise UserError("TLS needs both --cert and --key")
-        from twisted.protocols.tls import TLSMemoryBIOFactory
-
-        from daemonkit.tls import ReloadableCertificate
-
-        certificate = ReloadableCertificate(cert, key)
-        self.on_reload(certificate.reload)
-        _export(
-            api,
-            "certificate_expiry_timestamp_seconds",
-            "When the TLS certificate expires.",
-            lambda: certificate.expires,
-        )
-        secured = TLSMemoryBIOFactory(certificate, False, factory)
-        secured.noisy = False
-        return secured
+        self._servers.append(serve(self, api, default, options["cert"] or cert, options["key"] or key))
+        export(api, "healthy", "1 while /healthz says ok.", lambda: api.health().get("status") == "ok")
+        export(api, "last_reload_successful", "0 after a SIGHUP met a bad file.", lambda: self._reloaded_all)
 
     def startService(self) -> None:
         super().startService()
@@ -214,11 +152,8 @@ class Daemon(MultiService):
         _log.info("Finished reloading")
 
     def _set_exit_deadline(self) -> None:
-        """Twisted waits for its threads, of which one may be stuck in the resolver or on a disk."""
         if self.running:
-            deadline = threading.Timer(EXIT_SECONDS, _exit_now)
-            deadline.daemon = True
-            deadline.start()
+            signals.exit_within(EXIT_SECONDS)
 
     def stopService(self) -> Deferred[None]:
         return Deferred.fromCoroutine(self._stop())
@@ -250,15 +185,6 @@ class Daemon(MultiService):
         return stopped
 
 
-def _export(api: Api, name: str, meaning: str, read: Callable[[], float]) -> None:
-    Gauge(name, meaning, namespace="waypost", registry=api.registry).set_function(read)
-
-
-def _crowd(server: HttpServer) -> int:
-    """Rounded up, so that whoever reads the metrics cannot watch one user come and go."""
-    return -(-len(server.connections) // 8) * 8
-
-
 def _explain(error: Exception) -> str:
     if not isinstance(error, OSError):
         return str(error)
@@ -268,13 +194,3 @@ def _explain(error: Exception) -> str:
 
 def _warn_of_slow_stop(outcome: object, timeout: float) -> None:
     _log.warn("Exiting although a service has not stopped after {timeout} s", timeout=timeout)
-
-
-def _stop_once(reactor: ReactorBase) -> None:
-    with suppress(ReactorNotRunning):
-        type(reactor).stop(reactor)
-
-
-def _exit_now() -> None:
-    _log.warn("Exiting although some work is stuck")
-    os._exit(1)

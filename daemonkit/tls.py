@@ -7,9 +7,9 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
-from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
+from twisted.internet.interfaces import IOpenSSLServerConnectionCreator, IProtocolNegotiationFactory
 from twisted.internet.ssl import CertificateOptions
-from zope.interface import implementer
+from zope.interface import alsoProvides, implementer
 
 from daemonkit.textfile import FileError, read_text
 
@@ -49,6 +49,12 @@ class ReloadableCertificate:
             raise FileError(self._chain_file, f"OpenSSL refuses this certificate: {error}") from None
         context.set_alpn_select_callback(_choose_protocol)
         return context, leaf.not_valid_after_utc.timestamp()
+
+
+def offer_http_1(factory: Any) -> None:
+    """For Twisted's own ssl: endpoints, which fail the handshake unless ALPN finds a match."""
+    factory.acceptableProtocols = lambda: [b"http/1.1"]
+    alsoProvides(factory, IProtocolNegotiationFactory)
 
 
 def _choose_protocol(connection: SSL.Connection, offered: list[bytes]) -> Any:

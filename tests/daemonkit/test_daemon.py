@@ -73,6 +73,15 @@ def test_a_client_may_offer_any_protocol(daemons, tmp_path, http):
         assert client.selected_alpn_protocol() is None
 
 
+def test_twisteds_own_tls_endpoint(daemons, tmp_path):
+    cert, key, trust = write_certificate(tmp_path)
+    trust.set_alpn_protocols(["h2", "http/1.1"])
+    daemon = start_sample(
+        daemons, tmp_path, "--listen", f"ssl:0:interface=127.0.0.1:privateKey={key}:certKey={cert}"
+    )
+    assert b'"secure": true' in secure_get(daemon, trust, "/inspect/x")
+
+
 def test_certificates_as_people_save_them(daemons, tmp_path):
     cert, key, trust = write_certificate(tmp_path)
     both = tmp_path / "both.pem"
