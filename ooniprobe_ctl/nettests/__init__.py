@@ -15,6 +15,7 @@ from ooniprobe_ctl.nettests.interface import (
     Unavailable,
     Verdict,
 )
+from ooniprobe_ctl.nettests.net.browser import Browser
 from ooniprobe_ctl.nettests.net.failures import Failed
 from ooniprobe_ctl.nettests.net.recorder import Recorder, find_resolver_ip
 from ooniprobe_ctl.nettests.net.tls import Trust
@@ -23,6 +24,7 @@ from ooniprobe_ctl.nettests.net.urls import Url
 __all__ = [
     "Argument",
     "Arguments",
+    "Browser",
     "Context",
     "Failed",
     "Helper",

@@ -50,8 +50,10 @@ def _fault(plugin: INettest, found: Mapping[str, INettest]) -> str | None:
         verifyObject(INettest, plugin)
     except Invalid as error:
         return " ".join(str(error).split())
+    if not isinstance(plugin.aliases, list | tuple):
+        return "its aliases are not a list"
     for name in (plugin.id, *plugin.aliases):
-        if not re.fullmatch(r"[a-z0-9_]{1,64}", str(name)):
+        if not (isinstance(name, str) and re.fullmatch(r"[a-z0-9_]{1,64}", name)):
             return "an id is up to 64 lower-case letters, digits and underscores"
         if find(found, name):
             return f"the id {name} is taken"

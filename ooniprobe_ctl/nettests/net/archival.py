@@ -20,7 +20,7 @@ def to_json(data: bytes) -> str | dict[str, str]:
 
 def from_json(value: Any) -> bytes:
     if isinstance(value, dict):
-        return b64decode(value.get("data") or "")
+        return b64decode(str(value.get("data") or ""))
     return str(value or "").encode("utf-8", "replace")
 
 

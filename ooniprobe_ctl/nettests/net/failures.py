@@ -86,6 +86,9 @@ def classify(problem: BaseException) -> str:
         return EOF
     if isinstance(problem, error.ConnectionLost):
         return RESET
+    if type(problem) is error.ConnectError and problem.osError is None:
+        # The reactor drops the number of an ICMP error that comes at once, as from a firewall close by.
+        return "host_unreachable"
     number = getattr(problem, "osError", None) or getattr(problem, "errno", None)
     if number in _BY_ERRNO:
         return _BY_ERRNO[number]

@@ -1,6 +1,7 @@
 """One HTTP exchange, with the request sent exactly as written and the response read within limits."""
 
 from collections.abc import Callable, Coroutine
+from io import BytesIO
 from typing import Any, Protocol
 
 import httptools
@@ -52,6 +53,8 @@ class Response:
         self.complete = False
         self._keep = keep
         self._received = 0
+        self._since_body = 0
+        self._partial_line = self._length_line = b""
         self._parser: Any = None
 
     @property
@@ -94,7 +97,7 @@ class Response:
             self._parser = None
 
     def _at_limit(self) -> bool:
-        # Chunk framing and trailers are no part of the body, but could be endless too.
+        # Chunk framing is no part of the body, but could be endless too.
         return self.length >= MAX_BODY_BYTES or self._received >= 2 * MAX_BODY_BYTES
 
     def _ends_at_close(self) -> bool:
@@ -103,14 +106,28 @@ class Response:
 
     def _feed(self, data: bytes) -> None:
         self._received += len(data)
+        self._since_body += len(data)
         try:
-            self._parser.feed_data(data)
+            self._parser.feed_data(data if self.code else self._feed_head(data))
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             if not self.complete:
                 raise Failed(MALFORMED) from None
-        if not self.code and self._received > MAX_HEAD_BYTES:
-            self.headers.clear()
+        # This bounds trailers too, of which the parser would keep a whole line.
+        if self._since_body > MAX_HEAD_BYTES and not self.complete:
             raise Failed("unknown_failure: the response's headers are too large")
+
+    def _feed_head(self, data: bytes) -> bytes:
+        """Returns what follows the head. Browsers put up with a repeated length, but the parser does not."""
+        lines = BytesIO(self._partial_line + data)
+        self._partial_line = b""
+        while not self.code and (line := lines.readline()):
+            if not line.endswith(b"\n"):
+                self._partial_line = line
+            elif line.lower() != self._length_line:
+                if line[:15].lower() == b"content-length:":
+                    self._length_line = line.lower()
+                self._parser.feed_data(line)
+        return lines.read()
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.code:
@@ -122,9 +139,11 @@ class Response:
                 self.code = code
             else:
                 self.headers.clear()
+                self._length_line = b""
 
     def on_body(self, data: bytes) -> None:
         if not self.complete:
+            self._since_body = 0
             self.length = min(self.length + len(data), MAX_BODY_BYTES)
             self.body += data[: self._keep - len(self.body)]
 

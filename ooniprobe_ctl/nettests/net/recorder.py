@@ -58,6 +58,11 @@ class Recorder:
             name: getattr(self, name) for name in ("queries", "tcp_connect", "tls_handshakes", "requests")
         }
 
+    def failures(self) -> set[str]:
+        """Those of all the steps so far."""
+        entries = [entry.get("status", entry) for entries in self.lists().values() for entry in entries]
+        return {entry["failure"] for entry in entries if entry["failure"]}
+
     @contextmanager
     def _step(self, entries: list[Entry], entry: Entry, outcome: Entry | None = None) -> Iterator[Entry]:
         outcome = entry if outcome is None else outcome
@@ -184,7 +189,7 @@ class Recorder:
             truncated = response.truncated or len(kept) < response.length
             entry["response"] = {
                 "code": response.code,
-                **archival.message(response.headers, kept, truncated),
+                **archival.message(response.headers if response.code else [], kept, truncated),
                 "x_body_length": response.length,
             }
             self.requests.insert(0, entry)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from urllib.parse import quote, urljoin, urlsplit
 
 import idna
@@ -17,7 +16,6 @@ _NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")
 # Resolvers read 127.1 and 0x7f000001 as addresses, though they do not look like them.
 _ENDS_IN_A_NUMBER = re.compile(r"(?:^|\.)(?:\d+|0x[0-9a-f]*)\.?$")
 _OTHER_SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+-]*:(?!\d+(?:[/?#]|$))")
-_NAT64 = IPv6Network("64:ff9b::/96")
 
 
 def ascii_host(host: str) -> str:
@@ -44,13 +42,6 @@ def _punycode(host: str) -> str:
 def is_private(text: str) -> bool:
     """Whether this is an IP address that the internet at large cannot reach."""
     address = parse_ip(text)
-    if isinstance(address, IPv6Address):
-        if address in _NAT64:
-            address = IPv4Address(address.packed[-4:])
-        elif address.sixtofour:
-            address = address.sixtofour
-        elif address.is_site_local or address.is_reserved:
-            return True
     return address is not None and not is_public(address)
 
 

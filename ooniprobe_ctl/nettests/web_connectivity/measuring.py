@@ -62,10 +62,10 @@ class WebConnectivity(Nettest):
         keys |= fetched | controlled | recorder.lists()
         if keys["control"]:
             _complete_from_control(context, keys, target)
-        return keys | judge(keys, target)
+        return keys | judge({"input": target, "test_keys": keys})
 
     def explain(self, measurement: Mapping[str, Any]) -> Verdict:
-        return describe(Recording(measurement["test_keys"], measurement.get("input")))
+        return describe(Recording(measurement))
 
 
 def _is_nearby(control: Helper) -> bool:
@@ -103,7 +103,7 @@ async def _ask(recorder: Recorder, controls: Sequence[Helper], url: Url, address
 
 
 def _complete_from_control(context: Context, keys: TestKeys, target: str) -> None:
-    recording = Recording(keys, target)
+    recording = Recording({"input": target, "test_keys": keys})
     # An older control sends no ASNs, and the verdict must need no database.
     keys["x_asns"] = {each: asn for each in recording.control_addresses if (asn := context.asn_of(each))}
     for entry in keys["tcp_connect"]:

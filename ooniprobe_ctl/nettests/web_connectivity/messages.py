@@ -1,5 +1,7 @@
 """What a probe and a control say to each other. Go writes an empty map or list as null."""
 
+from typing import Any
+
 from msgspec import Struct, field
 
 # The bits of `AddressInfo.flags`.
@@ -35,7 +37,7 @@ class Page(Struct):
     status_code: int | None = -1
     body_length: int | None = -1
     title: str | None = ""
-    headers: dict[str, str] | None = field(default_factory=dict)
+    headers: dict[str, Any] | None = field(default_factory=dict)
 
     @property
     def answered(self) -> bool:

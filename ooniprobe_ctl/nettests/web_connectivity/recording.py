@@ -1,26 +1,25 @@
-"""Reads the observations out of ``test_keys``, whichever probe wrote them.
+"""Works out from the observations how far a probe got, whichever probe it was.
 
 OONI's 0.4 records a failed hop as a request, and nothing else about later hops. Its 0.5 records
 every step but no request for a hop that failed early, and adds other resolvers' addresses, which
 are left out here since a user's browser would not have had them.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, Literal
-
-import msgspec
 
 from daemonkit.addresses import join_host_port, parse_ip
 from ooniprobe_ctl.nettests.net import archival
-from ooniprobe_ctl.nettests.net.dns import addresses_in
-from ooniprobe_ctl.nettests.net.failures import BAD_LOCATION, NO_ANSWER, PRIVATE
+from ooniprobe_ctl.nettests.net.browser import MAX_REDIRECTS
+from ooniprobe_ctl.nettests.net.failures import BAD_LOCATION, NO_ANSWER, PRIVATE, TOO_MANY_REDIRECTS
 from ooniprobe_ctl.nettests.net.http import REDIRECTS
 from ooniprobe_ctl.nettests.net.urls import Url, ascii_host, is_private, with_scheme
-from ooniprobe_ctl.nettests.web_connectivity.messages import ControlReply
+from ooniprobe_ctl.nettests.web_connectivity.observations import Query, Received, Request, read_observations
 
-Entry = Mapping[str, Any]
+AsnOf = Callable[[str], int | None]
 
 _DIRECT_ENGINES = ("udp", "tcp", "doh", "dot")
 _NO_ROUTE = ("network_unreachable", "host_unreachable")
@@ -36,15 +35,15 @@ class Response:
     length: int | None
 
     @classmethod
-    def of(cls, request: Entry) -> "Response":
-        response = request.get("response") or {}
-        pairs = [*(response.get("headers_list") or ()), *(response.get("headers") or {}).items()]
+    def of(cls, received: Received) -> "Response":
+        headers = received.headers
+        pairs = [*received.headers_list, *(headers.items() if isinstance(headers, dict) else headers)]
         return cls(
-            response.get("code") or 0,
-            {str(name).lower(): archival.from_json(value) for name, value in reversed(pairs)},
-            archival.from_json(response.get("body")),
-            bool(response.get("body_is_truncated")),
-            response.get("x_body_length"),
+            received.code,
+            {str(name).lower(): archival.from_json(_first(value)) for name, value in reversed(pairs)},
+            archival.from_json(received.body),
+            received.body_is_truncated,
+            received.x_body_length,
         )
 
     @property
@@ -62,18 +61,17 @@ class Ending:
     redirected: bool
     failure: str | None = None
     # For connects and handshakes, the failure at each ``IP:PORT``.
-    endpoints: Mapping[str, str] | None = None
+    endpoints: Mapping[str, str] = field(default_factory=dict)
 
 
 class Recording:
-    """Raises ValueError if it cannot tell which URL was measured."""
+    """Of a whole measurement, or of its ``test_keys`` alone. Raises ValueError if it is malformed."""
 
-    def __init__(self, keys: Mapping[str, Any], url: str | None = None) -> None:
-        self._keys = keys
-        self._queries: list[Entry] = keys.get("queries") or []
-        self.url = Url.parse(with_scheme(url or self._implied_url()))
-        self.control_failure: str | None = keys.get("control_failure")
-        self.control = None if self.control_failure else _control_reply(keys.get("control"))
+    def __init__(self, measurement: Mapping[str, Any], asn_of: AsnOf | None = None) -> None:
+        self._seen = seen = read_observations(measurement.get("test_keys", measurement))
+        self._asn_of = asn_of
+        self.url = Url.parse(with_scheme(str(measurement.get("input") or self._implied_url())))
+        self.control, self.control_failure = seen.control, seen.control_failure
         self.control_connects = (self.control and self.control.tcp_connect) or {}
         self.control_handshakes = (self.control and self.control.tls_handshake) or {}
         # The oldest control lists aliases among its addresses.
@@ -82,95 +80,101 @@ class Recording:
         self.addresses = self.addresses_of(self.url.host)
 
     def _implied_url(self) -> str:
-        if requests := self._keys.get("requests"):
-            return str(min(reversed(requests), key=_depth)["request"]["url"])
-        if not (self._queries or self._keys.get("tcp_connect")):
+        seen = self._seen
+        if seen.requests:
+            return self._oldest_first()[0].request.url
+        if not (seen.queries or seen.tcp_connect):
             raise ValueError("the measurement names no URL")
-        connect = (self._keys.get("tcp_connect") or [{"port": 80}])[0]
-        host = self._queries[0]["hostname"] if self._queries else connect["ip"]
-        scheme = "https" if connect["port"] == 443 or self._keys.get("tls_handshakes") else "http"
-        return f"{scheme}://{join_host_port(host, connect['port'])}/"
+        host = seen.queries[0].hostname if seen.queries else seen.tcp_connect[0].ip
+        port = min((each.port for each in seen.tcp_connect), default=80)
+        secure = port == 443 or (port != 80 and seen.tls_handshakes)
+        return f"http{'s' if secure else ''}://{join_host_port(host, port)}/"
 
-    def _lookups_of(self, host: str) -> list[Entry]:
+    def _oldest_first(self) -> list[Request]:
+        # Only some probes note the depth, so their order must hold among equals.
+        listed = self._seen.requests[::-1]
+        return sorted(listed, key=lambda request: request.depth)
+
+    def _lookups_of(self, host: str) -> list[Query]:
         """Those by the system's resolver, or by the one that stood in for it."""
-        lookups = [each for each in self._queries if _same_host(each.get("hostname"), host)]
-        return [each for each in lookups if each.get("engine") not in _DIRECT_ENGINES] or lookups
+        lookups = [each for each in self._seen.queries if _same_host(each.hostname or self.url.host, host)]
+        return [each for each in lookups if each.engine not in _DIRECT_ENGINES] or lookups
 
     def addresses_of(self, host: str) -> list[str]:
         if parse_ip(host):
             return [host]
-        found = [each for lookup in self._lookups_of(host) for each in addresses_in(lookup.get("answers"))]
-        if not self._queries and host == self.url.host:
-            found = [each["ip"] for each in self._keys.get("tcp_connect") or ()]
-        return list(dict.fromkeys(str(parse_ip(each) or each) for each in found))
+        found = [answer.address for lookup in self._lookups_of(host) for answer in lookup.answers]
+        if not self._seen.queries and host == self.url.host:
+            found = [each.ip for each in self._seen.tcp_connect]
+        return list(dict.fromkeys(str(parse_ip(each) or each) for each in found if each))
 
     def lookup_failure(self, host: str) -> str | None:
         """Why a host has no address. None if it has one, or if its lookup was not recorded."""
         if self.addresses_of(host):
             return None
-        lookups = self._lookups_of(host)
-        failures = [self._keys.get("dns_experiment_failure")] if host == self.url.host else []
-        failures += sorted((each.get("failure") or NO_ANSWER for each in lookups), key=NO_ANSWER.__eq__)
+        failures = [self._seen.dns_experiment_failure] if host == self.url.host else []
+        failures += sorted(
+            (each.failure or NO_ANSWER for each in self._lookups_of(host)), key=NO_ANSWER.__eq__
+        )
         return next(filter(None, failures), None)
 
     def asns(self, addresses: list[str]) -> set[int]:
         """The networks that anyone places these addresses in."""
-        known = list((self._keys.get("x_asns") or {}).items())
         ip_info = (self.control and self.control.ip_info) or {}
-        known += [(address, info.asn) for address, info in ip_info.items() if info]
-        for lookup in self._queries:
-            for answer in lookup.get("answers") or ():
-                known += [(address, answer.get("asn")) for address in addresses_in([answer])]
+        known = [
+            *self._seen.x_asns.items(),
+            *((address, info.asn) for address, info in ip_info.items() if info),
+            *((answer.address, answer.asn) for lookup in self._seen.queries for answer in lookup.answers),
+            *((address, self._asn_of(address)) for address in addresses if self._asn_of),
+        ]
         return {asn for address, asn in known if asn and address in addresses}
 
     @cached_property
-    def requests(self) -> list[Entry]:
-        """Newest first."""
-        return sorted(
-            filter(self._used_own_address, self._keys.get("requests") or ()), key=_depth, reverse=True
-        )
+    def requests(self) -> list[Request]:
+        """Newest first, up to the first hop that was made only with another resolver's address."""
+        made = [(each, self._url_of(each), self._used_own_address(each)) for each in self._oldest_first()]
+        reached = {url for _, url, own in made if own}
+        return [each for each, _, own in takewhile(lambda hop: hop[1] in reached, made) if own][::-1]
 
-    def _used_own_address(self, request: Entry) -> bool:
-        url, endpoint = self._url_of(request), request.get("address")
-        if not endpoint or not self._lookups_of(url.host):
+    def _used_own_address(self, request: Request) -> bool:
+        url = self._url_of(request)
+        if not request.address or not self._lookups_of(url.host):
             return True
-        return endpoint in (join_host_port(each, url.port) for each in self.addresses_of(url.host))
+        return request.address in (join_host_port(each, url.port) for each in self.addresses_of(url.host))
 
-    def _url_of(self, request: Entry) -> Url:
+    def _url_of(self, request: Request) -> Url:
         try:
-            return Url.parse((request.get("request") or {}).get("url") or "")
+            return Url.parse(request.request.url)
         except ValueError:
             return self.url
 
     @cached_property
     def response(self) -> Response | None:
         """The newest request's, if it got one."""
-        if self.requests and not self.lookup_failure(self.url.host):
-            response = Response.of(self.requests[0])
-            return response if response.code > 0 else None
+        if self.requests and self.requests[0].response.code > 0 and not self.lookup_failure(self.url.host):
+            return Response.of(self.requests[0].response)
         return None
 
     @cached_property
     def ending(self) -> Ending:
-        failure: str | None = self._keys.get("http_experiment_failure")
+        failure = self._seen.http_experiment_failure
         first = self._early_ending(self.url, False)
         if first and not self.response and len(self.requests) < 2:
             return first
         if not self.requests:
-            return Ending("http" if failure else "nothing", self.url, False, failure)
-        url, redirected = self._url_of(self.requests[0]), len(self.requests) > 1
-        failure = self.requests[0].get("failure") or failure
+            return _late_ending(self.url, False, failure)
+        newest = self.requests[0]
+        url, redirected, failure = self._url_of(newest), len(self.requests) > 1, newest.failure or failure
         if self.response is None:
             return self._early_ending(url, redirected) or _late_ending(url, redirected, failure)
-        if self.response.location is None:
+        if self.response.location is None or newest.failure:
             return Ending("http" if failure else "page", url, redirected, failure)
-        if self.requests[0].get("failure"):
-            return Ending("http", url, redirected, failure)
         try:
             url = url.follow(self.response.location)
         except ValueError:
             return Ending("http", url, redirected, BAD_LOCATION)
-        failure = failure or "unknown_failure: a redirect was not followed"
+        if len(self.requests) >= MAX_REDIRECTS:
+            failure = failure or TOO_MANY_REDIRECTS
         return self._early_ending(url, True) or _late_ending(url, True, failure)
 
     def _early_ending(self, url: Url, redirected: bool) -> Ending | None:
@@ -179,9 +183,9 @@ class Recording:
             return Ending("lookup", url, redirected, failure)
         addresses = self.addresses_of(url.host)
         connects = [
-            (join_host_port(each["ip"], url.port), _connect_failure(each))
-            for each in self._keys.get("tcp_connect") or ()
-            if each["ip"] in addresses and each["port"] == url.port
+            (join_host_port(address, url.port), each.failure)
+            for each in self._seen.tcp_connect
+            if each.port == url.port and (address := str(parse_ip(each.ip) or each.ip)) in addresses
         ]
         if addresses and not connects and all(map(is_private, addresses)) and not self._dialled(url):
             return Ending("private", url, redirected, PRIVATE)
@@ -189,19 +193,19 @@ class Recording:
             # Many probes have no IPv6, which says nothing about a site that has IPv4 too.
             routed = {each: why for each, why in failures.items() if not lacks_ipv6(each, why)} or failures
             return Ending("connect", url, redirected, next(iter(routed.values())), routed)
-        handshakes = [
-            (each.get("address") or "", each.get("failure"))
-            for each in self._keys.get("tls_handshakes") or ()
-            if url.secure and _same_host(each.get("server_name") or url.host, url.host)
-        ]
         dialled = {"", *(endpoint for endpoint, _ in connects)}
-        if failures := _all_failed([each for each in handshakes if each[0] in dialled]):
+        handshakes = [
+            (each.address, each.failure)
+            for each in self._seen.tls_handshakes
+            if url.secure and each.address in dialled and _same_host(each.server_name or url.host, url.host)
+        ]
+        if failures := _all_failed(handshakes):
             return Ending("handshake", url, redirected, next(iter(failures.values())), failures)
         return None
 
     def _dialled(self, url: Url) -> bool:
         """Whether a request for ``url`` went out, though no connect was recorded."""
-        return any(self._url_of(each) == url and each.get("failure") != PRIVATE for each in self.requests)
+        return any(self._url_of(each) == url and each.failure != PRIVATE for each in self.requests)
 
 
 def lacks_ipv6(endpoint: str, failure: str) -> bool:
@@ -216,35 +220,17 @@ def _late_ending(url: Url, redirected: bool, failure: str | None) -> Ending:
     return Ending("lookup" if "dns_" in failure.partition(":")[0] else "http", url, redirected, failure)
 
 
-def _control_reply(control: object) -> ControlReply | None:
-    if not isinstance(control, dict) or not any(control.values()):
-        return None
-    try:
-        return msgspec.convert({"dns": {}, "http_request": {}} | _without_nulls(control), ControlReply)
-    except msgspec.ValidationError:
-        return None
+def _first(value: object) -> object:
+    """The oldest probes list a header's values."""
+    return next(iter(value), "") if isinstance(value, list) else value
 
 
-def _without_nulls(mapping: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in mapping.items() if value is not None}
-
-
-def _depth(request: Entry) -> int:
-    tags = request.get("tags") or ()
-    return next((int(tag[6:]) for tag in tags if tag.startswith("depth=") and tag[6:].isdecimal()), 0)
-
-
-def _same_host(recorded: str | None, host: str) -> bool:
-    recorded = (recorded or "").rstrip(".")
+def _same_host(recorded: str, host: str) -> bool:
+    recorded = recorded.rstrip(".")
     try:
         return (recorded.lower() if recorded.isascii() else ascii_host(recorded)) == host.rstrip(".")
     except ValueError:
         return False
-
-
-def _connect_failure(entry: Entry) -> str | None:
-    status = entry.get("status") or {}
-    return None if status.get("success") else status.get("failure") or "unknown_error"
 
 
 def _all_failed(attempts: list[tuple[str, str | None]]) -> dict[str, str]:

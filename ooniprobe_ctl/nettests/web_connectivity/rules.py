@@ -10,7 +10,7 @@ from ooniprobe_ctl.nettests.net.failures import EXHAUSTED, INTERRUPTED, MALFORME
 from ooniprobe_ctl.nettests.net.urls import is_private
 from ooniprobe_ctl.nettests.web_connectivity.comparison import Comparison, compare
 from ooniprobe_ctl.nettests.web_connectivity.messages import Connect, ControlReply
-from ooniprobe_ctl.nettests.web_connectivity.recording import Ending, Recording, lacks_ipv6
+from ooniprobe_ctl.nettests.web_connectivity.recording import AsnOf, Ending, Recording, lacks_ipv6
 
 
 class Outcome(Enum):
@@ -32,12 +32,13 @@ class Finding:
     comparison: Comparison
 
 
-def judge(test_keys: Mapping[str, Any], url: str | None = None) -> dict[str, Any]:
+def judge(measurement: Mapping[str, Any], *, asn_of: AsnOf | None = None) -> dict[str, Any]:
     """The keys that follow from a measurement's observations. Any verdict that it holds is ignored.
 
-    ``url`` is the measurement's ``input``. Without it, the observations must show which URL it was.
+    ``test_keys`` alone will do. ``asn_of`` serves for older measurements, which do not say what network
+    the control's addresses are in. Raises ValueError for what is not in OONI's data format.
     """
-    finding = weigh(Recording(test_keys, url))
+    finding = weigh(Recording(measurement, asn_of))
     blocking, accessible = finding.outcome.value
     consistency = {True: "consistent", False: "inconsistent", None: None}[finding.dns_consistent]
     comparisons = {key: value for key, value in asdict(finding.comparison).items() if key != "alike"}
@@ -51,12 +52,14 @@ def weigh(recording: Recording) -> Finding:
     return Finding(_outcome(recording, consistent, comparison), consistent, comparison)
 
 
-def _dns_is_consistent(recording: Recording) -> bool:
+def _dns_is_consistent(recording: Recording) -> bool | None:
     ours, theirs = recording.addresses, recording.control_addresses
+    if not (ours or recording.lookup_failure(recording.url.host)):
+        return None
     if parse_ip(recording.url.host) or not (ours or theirs):
         return True
     if _only_private(ours) and _only_private(theirs):
-        return all(map(_is_loopback, ours + theirs)) or bool(set(ours) & set(theirs))
+        return _only_loopback(ours + theirs) or bool(set(ours) & set(theirs))
     return bool(set(ours) & set(theirs) or recording.asns(ours) & recording.asns(theirs))
 
 
@@ -66,7 +69,7 @@ def _outcome(recording: Recording, consistent: bool | None, comparison: Comparis
         return Outcome.ACCESSIBLE
     if control is None or _is_our_own_fault(ending):
         return Outcome.UNKNOWN
-    if not consistent:
+    if consistent is False:
         return Outcome.DNS
     if ending.step == "nothing":
         return Outcome.UNKNOWN
@@ -74,14 +77,14 @@ def _outcome(recording: Recording, consistent: bool | None, comparison: Comparis
         if control.http_request.succeeded:
             return Outcome.HTTP_DIFF
         # A name that points at loopback for everyone has no site, whatever answered here.
-        misplaced = not parse_ip(recording.url.host) and all(map(_is_loopback, recording.addresses))
+        misplaced = not parse_ip(recording.url.host) and _only_loopback(recording.addresses)
         return Outcome.DOWN if misplaced else Outcome.UNKNOWN
     if not _worked_for_control(recording, control):
         return Outcome.DOWN
     if ending.step == "private":
         if not ending.redirected:
             # A control in the same lab reaches the address that the probe would not fetch from.
-            return Outcome.DOWN if all(map(_is_loopback, recording.addresses)) else Outcome.UNKNOWN
+            return Outcome.DOWN if _only_loopback(recording.addresses) else Outcome.UNKNOWN
         return Outcome.HTTP_DIFF if parse_ip(ending.url.host) else Outcome.DNS
     if ending.step == "lookup":
         return Outcome.DNS
@@ -97,13 +100,13 @@ def _worked_for_control(recording: Recording, control: ControlReply) -> bool:
         steps: Mapping[str, Connect] = (
             recording.control_connects if ending.step == "connect" else recording.control_handshakes
         )
-        if tried := [steps[endpoint] for endpoint in ending.endpoints or () if endpoint in steps]:
+        if tried := [steps[endpoint] for endpoint in ending.endpoints if endpoint in steps]:
             return any(attempt.succeeded for attempt in tried)
     return control.http_request.succeeded
 
 
 def _is_our_own_fault(ending: Ending) -> bool:
-    if ending.step == "connect" and all(lacks_ipv6(*each) for each in (ending.endpoints or {}).items()):
+    if ending.step == "connect" and all(lacks_ipv6(*each) for each in ending.endpoints.items()):
         return True
     # No censor can put bytes inside TLS, so there it is our parser that is too strict.
     return ending.failure in (EXHAUSTED, INTERRUPTED) or (ending.failure == MALFORMED and ending.url.secure)
@@ -113,6 +116,6 @@ def _only_private(addresses: list[str]) -> bool:
     return bool(addresses) and all(map(is_private, addresses))
 
 
-def _is_loopback(text: str) -> bool:
-    address = parse_ip(text)
-    return address is not None and (address.is_loopback or address.is_unspecified)
+def _only_loopback(addresses: list[str]) -> bool:
+    parsed = map(parse_ip, addresses)
+    return bool(addresses) and all(each and (each.is_loopback or each.is_unspecified) for each in parsed)

@@ -14,7 +14,16 @@ from ooniprobe_ctl.nettests.web_connectivity.rules import Finding, Outcome, weig
 def describe(recording: Recording) -> Verdict:
     finding = weigh(recording)
     evidence = [*_on_dns(recording, finding), *_on_the_probe(recording), *_on_the_control(recording)]
+    if _may_be_a_secure_block_page(recording, finding):
+        evidence.append(
+            "The two differ. A redirect over plain HTTP can be forged, so this may be a block page."
+        )
     return Verdict(*_headline(recording, finding), evidence)
+
+
+def _may_be_a_secure_block_page(recording: Recording, finding: Finding) -> bool:
+    compared = finding.outcome is Outcome.ACCESSIBLE and finding.comparison.headers_match is not None
+    return compared and not (recording.url.secure or finding.comparison.alike)
 
 
 def _headline(recording: Recording, finding: Finding) -> tuple[Status, str]:
@@ -76,7 +85,7 @@ def _on_dns(recording: Recording, finding: Finding) -> Iterator[str]:
         yield f"The control's resolver gave no address{f': {in_words(failure)}' if failure else ''}."
     elif finding.dns_consistent:
         yield "The control's resolver agrees."
-    else:
+    elif finding.dns_consistent is False:
         yield f"The control's resolver says instead that it is at {_listed(recording.control_addresses)}."
 
 
@@ -86,7 +95,7 @@ def _on_the_probe(recording: Recording) -> Iterator[str]:
         yield f"Redirects led to {quoted(ending.url, 200)}."
     if ending.step in ("connect", "handshake"):
         action = "Connecting to" if ending.step == "connect" else "The TLS handshake with"
-        for endpoint, failure in list((ending.endpoints or {}).items())[:4]:
+        for endpoint, failure in list(ending.endpoints.items())[:4]:
             yield f"{action} {endpoint or ending.url.host} failed: {in_words(failure)}."
     elif ending.step == "private":
         yield "Nothing was fetched from the private address, so that a local page cannot end up in a result."

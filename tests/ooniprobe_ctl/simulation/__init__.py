@@ -1,0 +1,1 @@
+"""A small internet of real servers that misbehave, inside the tests' network namespace."""
