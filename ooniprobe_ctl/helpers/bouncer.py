@@ -1,5 +1,6 @@
 """The bouncer: it tells a probe where the helpers are."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address
@@ -74,10 +75,11 @@ def read_urls(path: Path) -> list[ListedUrl]:
     listed = []
     for number, line in lines:
         inputs = derive_inputs([(number, line)], Nettest().parse_input)
-        category = details.get(number, {}).get("category_code", "").upper()
+        row = {re.sub(r"[ _-]", "", name): cell for name, cell in details.get(number, {}).items()}
+        category = row.get("categorycode", "").upper()
         listed += [ListedUrl(url, category or "MISC") for url in inputs.usable]
         for _, cause in inputs.skipped:
             _log.warn("Skipping {place}", place=str(FileError(path, cause, number)))
-    if lines and not listed:
+    if not listed:
         raise FileError(path, "no line of the file is a usable URL")
     return listed

@@ -65,7 +65,7 @@ def test_a_bad_option_gives_one_line(tmp_path, arguments, cause):
     [
         b"url,category_code\nhttp://a.example/,NEWS\nb.example,\n",
         codecs.BOM_UTF8
-        + b"My list;\r\n\r\nURL ; Category_Code\r\nhttp://a.example/ ; news\r\nftp://bad;X\r\nb.example;\r\n",
+        + b"My list;\r\n\r\nURL ; Category Code\r\nhttp://a.example/ ; news\r\nftp://bad;X\r\nb.example;\r\n",
         "url\tcategory_code\r\nhttp://a.example/\tNEWS\r\nb.example\t\r\n".encode("utf-16"),
         b"url,category_code\rhttp://a.example/,NEWS\rb.example,\r",
     ],
@@ -94,7 +94,7 @@ def test_sighup_reloads_the_urls_and_a_bad_file_changes_nothing(daemons, tmp_pat
         return [each["url"] for each in reply.json()["tests"]["web_connectivity"]["urls"]]
 
     assert len(offered()) == 3 and offered("NEWS") == ["https://news.example/"]
-    for content in ("a.example\nftp://b.example\n", "not a URL"):
+    for content in ("a.example\nftp://b.example\n", "not a URL", ""):
         urls.write_text(content)
         daemon.reload()
         assert offered() == ["http://a.example/"]
