@@ -126,8 +126,9 @@ def test_equal_lookups_share_a_request_that_outlives_the_first_asker(rig):
 )
 def test_how_long_an_answer_is_cached(rig, body, status, seconds):
     network = connect(rig)
-    ask(rig)
+    pending = ask(rig)
     network.answer(0, body, status)
+    rig.wait(pending)
     rig.pump(seconds - 1)
     assert (len(rig.providers()), len(network.asked)) == (status == 200, 1)
     rig.pump(1)
