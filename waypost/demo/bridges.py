@@ -36,7 +36,8 @@ def prepare(directory: Path) -> list[Exhibit]:
             "rdsys",
             backend,
             f"curl 'http://{backend}/status?id={fingerprints[1]}'",
-            f"waypost rdsys check --config {shlex.quote(config)}",
+            "waypost rdsys check "
+            + shlex.join(["--config", config, "--state-dir", str(directory / "rdsys")]),
         ),
         exhibit("rdsys-https", https, f"curl -sS http://{https}/bridges | grep -o 'obfs4 [^<]*'"),
         exhibit(
