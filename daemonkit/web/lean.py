@@ -17,7 +17,6 @@ from daemonkit.web.server import (
     NEVER,
     HttpServer,
     body_too_large,
-    header_lines,
     headers_too_large,
     too_many_uploads,
     too_slow,
@@ -221,15 +220,11 @@ class LeanChannel:
             self._refuse(HttpError(400, "this server is not a proxy"))
             return
         version = b"1.1" if request.speaks_1_1 else b"1.0"
-        head = b"%b %b HTTP/%b\r\n%b\r\n" % (
-            request.method,
-            request.uri,
-            version,
-            header_lines(request.headers),
-        )
+        lines = b"".join(b"%b: %b\r\n" % header for header in request.headers.items())
+        head = b"%b %b HTTP/%b\r\n%b" % (request.method, request.uri, version, lines)
         self._arriving, self._parser, self._unparsed_bytes = None, HttpRequestParser(self), 0
         # A second upgrade in the same read would recurse, so this request is the connection's last.
-        self.dataReceived(head[:-2] + b"Connection: close\r\n\r\n" + rest)
+        self.dataReceived(head + b"Connection: close\r\n\r\n" + rest)
 
     def _refuse(self, error: HttpError) -> None:
         """Answer with ``error`` after the requests that came before, and then close."""

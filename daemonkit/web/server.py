@@ -1,5 +1,6 @@
 """What the connections to one API share: limits, timeouts and shutdown."""
 
+from functools import lru_cache
 from typing import Any, Protocol
 
 from twisted.application.service import Service
@@ -115,7 +116,12 @@ class HttpServer(Service):
 
 
 def header_lines(headers: dict[bytes, bytes]) -> bytes:
-    return b"".join([b"%b: %b\r\n" % (name.title(), value) for name, value in headers.items()])
+    return b"".join(map(_header_line, headers.items()))
+
+
+@lru_cache(256)
+def _header_line(header: tuple[bytes, bytes]) -> bytes:
+    return b"%b: %b\r\n" % (header[0].title(), header[1])
 
 
 _TOO_MANY_CONNECTIONS = (

@@ -83,6 +83,7 @@ class StockChannel(http.HTTPChannel):
         self._reading_head = False
         self._body_limit: int | None = None
         self._body_bytes = 0
+        self._pipelined = 0
 
     def getPeer(self) -> IAddress:
         return self.peer
@@ -102,6 +103,7 @@ class StockChannel(http.HTTPChannel):
             return
         if not (self.requests or self._reading_head):
             self._head_begins()
+            self._pipelined = 0
         self._guarded(super().dataReceived, data)
 
     def _guarded(self, parse: Any, argument: object) -> None:
@@ -159,7 +161,9 @@ class StockChannel(http.HTTPChannel):
 
     def requestDone(self, request: http.Request) -> None:
         self._set_deadline(self.server.limits.idle_seconds)
-        if self.server.draining:
+        # twisted.web would answer all that it has read, whether or not the peer takes the replies.
+        self._pipelined += 1
+        if self.server.draining or self._pipelined > self.server.limits.pipelined_requests:
             self.persistent = False
         self._guarded(super().requestDone, request)
 
