@@ -119,6 +119,7 @@ class _Endpoints:
         if not 0 < uri.port < 65536:
             raise FetchError("the URL's port is out of range")
         host = uri.host.decode("ascii")
+        _require_well_formed(host)
         endpoint: IStreamClientEndpoint
         if is_onion(host):
             if self._socks is None:
@@ -156,10 +157,19 @@ class _GuardedEndpoint:
         raise failure
 
 
+def _require_well_formed(host: str) -> None:
+    """Twisted's resolver never answers for a name with an empty or overlong label."""
+    try:
+        host.encode("idna")
+    except UnicodeError:
+        raise DNSLookupError(host) from None
+
+
 async def resolve(reactor: Any, host: str) -> list[IPAddress]:
     """A host's addresses, by the system's resolver. Raises DNSLookupError if it has none."""
     if literal := parse_ip(host):
         return [literal]
+    _require_well_formed(host)
     receiver = _Resolution()
     reactor.nameResolver.resolveHostName(receiver, host)
     if addresses := await receiver.complete:

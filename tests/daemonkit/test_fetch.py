@@ -109,6 +109,13 @@ async def test_an_ipv6_address_can_be_the_host(server, allow):
     assert f"Host: {address}".encode() in server.received[0]
 
 
+@pytest.mark.parametrize("host", ["a..invalid", "a" * 70 + ".invalid"])
+@ensureDeferred
+async def test_a_malformed_name_does_not_resolve(host):
+    with pytest.raises(FetchError, match="does not resolve"):
+        await get(f"http://{host}/", make_http(reactor, allow=is_public))
+
+
 @ensureDeferred
 async def test_the_address_is_judged_after_it_is_resolved(server):
     with pytest.raises(ForbiddenAddress):
