@@ -68,7 +68,7 @@ def test_a_daemons_page_names_its_options(command):
 @pytest.mark.parametrize("command", DAEMONS)
 def test_a_daemons_page_names_its_routes(command):
     own = operations(api_of(command)[0].app) - operations(make_app())
-    segments = {segment for _, path in own for segment in path.split("/")} - {"{}"}
+    segments = {segment for _, path in own for segment in path.split("/") if "{}" not in segment}
     assert {segment for segment in segments if segment not in page_text(command)} == set()
 
 

@@ -99,6 +99,9 @@ class RunningDaemon:
     def stop(self):
         """SIGTERM, after which every daemon exits within 15 s."""
         self.process.terminate()
+        return self.wait_for_exit()
+
+    def wait_for_exit(self):
         try:
             return self.process.wait(15)
         except subprocess.TimeoutExpired:
@@ -141,6 +144,6 @@ class Daemons:
         for daemon in self.started:
             daemon.process.terminate()
         for daemon in self.started:
-            daemon.stop()
+            daemon.wait_for_exit()
         for daemon in self.started:
             assert "Traceback" not in daemon.log, daemon.log
