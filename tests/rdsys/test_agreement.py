@@ -5,7 +5,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from rdsys.client import BackendClient
@@ -127,7 +127,8 @@ class Run:
         return [sorted(map(json.dumps, self.rig.get(origin))) for origin in ("https", "moat")]
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+# Shrinking a failed run would take minutes.
+@settings(max_examples=40, phases=[Phase.generate], derandomize=True, deadline=None, database=None)
 @given(BRIDGES, st.lists(EVENTS, min_size=4, max_size=12))
 def check_a_run(bridges, events):
     with ExitStack() as stack:
