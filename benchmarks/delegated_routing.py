@@ -89,7 +89,7 @@ def _lookups(settings: Settings, server: Server, records: int) -> Iterator[Figur
 
 def _writes(settings: Settings, server: Server, state_dir: Path, records: int) -> Iterator[Figure]:
     copy = shutil.copy(state_dir / SCHEMA.file_name, settings.scratch / f"plain-{records}.sqlite")
-    count, ours, plain = settings.size(100, 3), [], []
+    count, ours, plain = settings.size(50, 3), [], []
     with closing(sqlite3.connect(copy)) as connection:
         connection.execute("PRAGMA synchronous = FULL")
         for turn in range(settings.size(7, 1)):
