@@ -1,5 +1,7 @@
 """The ``waypost`` command."""
 
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -33,7 +35,18 @@ _TOOLS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        try:
+            _run(list(sys.argv[1:] if arguments is None else arguments))
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # As in `waypost find CID | head`. Python would complain of the closed pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(128 + signal.SIGPIPE)
+
+
+def _run(words: list[str]) -> NoReturn:
     for name, (module, _) in _TOOLS.items():
         length = len(name.split())
         if words[:length] == name.split():

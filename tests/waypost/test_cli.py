@@ -1,10 +1,12 @@
+import subprocess
+
 import pytest
 
 from daemonkit import VERSION
-from tests.support.daemons import run_waypost
+from tests.support.daemons import BIN, run_waypost
 from waypost.cli import DAEMONS
 
-TOOLS = ["demo", "probe", "provide", "find", "rdsys check", "migrate"]
+TOOLS = ["demo", "probe", "judge", "provide", "find", "rdsys check", "migrate"]
 
 
 def test_help_lists_every_command():
@@ -27,3 +29,12 @@ def test_an_unknown_command_gets_one_line():
     result = run_waypost("snowflake")
     assert result.returncode == 1
     assert result.stderr == "waypost: there is no command 'snowflake'; see waypost --help\n"
+
+
+def test_a_reader_that_leaves_causes_no_traceback():
+    with subprocess.Popen(
+        [BIN / "waypost", "--help"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 141
