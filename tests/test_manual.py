@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from importlib import import_module
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from twisted.plugin import getPlugins
 
 from daemonkit.options import DatabaseOptions
 from daemonkit.web.api import Api, make_app, openapi_document
-from tests.support.docs import page_text
+from tests.support.docs import code_blocks, page_text
 from tests.support.needs import ROOT
 from waypost.cli import DAEMONS
 
@@ -84,6 +85,15 @@ def test_a_page_is_valid_and_its_links_lead_somewhere(page):
     links += [node["uri"] for node in tree.findall(image)]
     local = [link.partition("#")[0] for link in links if ":" not in link]
     assert [link for link in local if not (page.parent / link).exists()] == []
+
+
+def test_the_go_brokers_options_start_ours(daemons, tmp_path):
+    (example,) = code_blocks("moving-from-go", "sh")
+    _, command, *options = shlex.split(example.replace("\\\n", " ").replace(":8080", ":0"))
+    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
+    broker = daemons.start(command, *options, cwd=tmp_path)
+    poll = {"Sid": "a", "Version": "1.3", "Type": "standalone", "AcceptedRelayPattern": "example.org$"}
+    assert broker.request("POST", "/proxy", poll).json()["Status"] == "incorrect relay pattern"
 
 
 def test_the_readme_lists_every_page():
