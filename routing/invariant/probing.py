@@ -1,15 +1,17 @@
 """Asking a URL for its id, without becoming a way into the broker's network."""
 
+import errno
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv6Address, ip_network
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from twisted.internet.defer import CancelledError, Deferred, gatherResults
+from twisted.internet.defer import CancelledError, Deferred, FirstError, gatherResults
 from twisted.internet.interfaces import IReactorTime
 
 from daemonkit.addresses import IPAddress
 from daemonkit.dialing import ForbiddenAddress, is_onion
+from daemonkit.errors import HttpError
 from daemonkit.fetch import FetchError, Http, fetch
 from routing.invariant.messages import parse_id_reply, place
 
@@ -18,6 +20,14 @@ ONION_TIMEOUT_SECONDS = 30
 MAX_REPLY_BYTES = 1024
 
 _NAT64 = ip_network("64:ff9b::/96")
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+
+class CannotAsk(HttpError):
+    """The fault is ours, so it must not pass for silence from the server."""
+
+    def __init__(self) -> None:
+        super().__init__(503, "the broker has run out of sockets", {b"retry-after": b"5"})
 
 
 def may_reach_private(address: IPAddress) -> bool:
@@ -43,6 +53,7 @@ class Prober:
         self._awaited: set[Deferred[list[Answer]]] = set()
 
     async def ask(self, urls: Iterable[str], *, is_local: bool) -> list[Answer]:
+        """Raises CannotAsk."""
         http = self._private if is_local else self._public
         questions = [Deferred.fromCoroutine(self._ask_one(http, url)) for url in urls]
         # Cancelling the questions themselves could pass for silence from the server, which permits a move.
@@ -55,6 +66,8 @@ class Prober:
             for question in questions:
                 question.cancel()
             raise
+        except FirstError as error:
+            error.subFailure.raiseException()
         finally:
             self._awaited.remove(answers)
 
@@ -73,6 +86,8 @@ class Prober:
             problem = "its address is link-local, or private (which needs a local request or --allow-private)"
             return Answer(url, problem=problem, forbidden=True)
         except FetchError as error:
+            if getattr(error.__cause__, "osError", None) in _SHORTAGES:
+                raise CannotAsk from None
             return Answer(url, problem=str(error))
         if reply.status != 200:
             note = ", and redirects are not followed" if 300 <= reply.status < 400 else ""

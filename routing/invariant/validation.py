@@ -10,7 +10,7 @@ from twisted.logger import Logger
 from daemonkit.periodic import Periodic
 from daemonkit.storage import StorageUnavailable
 from routing.invariant.metrics import Metrics
-from routing.invariant.probing import ONION_TIMEOUT_SECONDS, Prober
+from routing.invariant.probing import ONION_TIMEOUT_SECONDS, CannotAsk, Prober
 from routing.invariant.records import SECOND, Record, milliseconds
 from routing.invariant.store import Store
 
@@ -57,7 +57,7 @@ class Validator(Service):
                 self.start(record)
 
     async def _validate(self, record: Record) -> None:
-        with suppress(StorageUnavailable, CancelledError):
+        with suppress(StorageUnavailable, CannotAsk, CancelledError):
             until = milliseconds(self._clock) + LEASE
             leased = record._replace(due_at=until, sweep_at=until)
             if not await self._replace(record, leased):

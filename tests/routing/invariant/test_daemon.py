@@ -12,11 +12,12 @@ from http.client import HTTPException
 import pytest
 
 from routing.invariant import Receipt, TokenVerifier, new_id
+from routing.invariant.tap import Options
 from tests.routing.invariant.servers import locate, register
 from tests.support import network
 from tests.support.daemons import run_waypost, wait_for
 from tests.support.docs import code_blocks
-from tests.support.needs import DATA, program
+from tests.support.needs import DATA, ROOT, program
 
 BROKER = "invariant-broker"
 REMOTE = {"x-forwarded-for": "192.0.2.1"}
@@ -58,6 +59,12 @@ def test_a_server_that_moves_stalls_changes_its_id_and_dies(daemons, serve, http
     wait_for(lambda: returned.paths, what="a retry that no lookup started")
     for secret in (server_id, second.url, location["token"]):
         assert secret not in broker.log
+
+
+def test_a_server_at_an_ipv6_address(daemons, serve):
+    broker, server = daemons.start(BROKER), serve(host="::1")
+    assert register(broker, server).status == 200
+    assert locate(broker, server.id).json()["url"] == server.url
 
 
 def test_refusals_quote_nothing_of_the_reply(daemons, serve):
@@ -180,6 +187,7 @@ def test_a_full_disk_refuses_registrations_and_still_answers_lookups(daemons, se
     assert register(broker, refused).status == 503
     assert broker.request("GET", "/healthz").json()["status"] == "degraded"
     assert [locate(broker, server.id).status for server in (kept, refused)] == [200, 404]
+    assert "database or disk is full" in broker.log
     subprocess.run(["rm", filler], check=True)
     assert register(broker, refused).status == 200
     assert broker.request("GET", "/healthz").json() == {"status": "ok"}
@@ -198,6 +206,12 @@ def test_the_state_of_the_first_release_opens(daemons, tmp_path):
     location = locate(broker, "5e" * 32).json()
     assert location["urls"] == ["http://127.0.0.1:8299"]
     assert TokenVerifier("5e" * 32, receipt).verify(location["token"]).nonce > receipt.minnonce
+
+
+def test_the_sample_options_are_accepted():
+    sample, options = (ROOT / "deploy" / "examples" / f"{BROKER}.options").read_text(), Options()
+    options.parseOptions(sample.partition("\nOPTIONS=")[2].split())
+    assert (options["url-ttl"], options["register-token-file"].name) == (3_600_000, "register-token")
 
 
 def test_the_examples_in_the_manual(daemons):

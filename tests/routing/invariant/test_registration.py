@@ -1,10 +1,11 @@
 """Who may register an id, and where."""
 
+import errno
 import json
 from ipaddress import ip_address
 
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.error import ConnectionLost
+from twisted.internet.error import ConnectBindError, ConnectionLost
 from twisted.trial.unittest import SynchronousTestCase
 from twisted.web.util import Redirect
 
@@ -77,6 +78,12 @@ class MovingTests(BrokerCase):
         moving = Deferred.fromCoroutine(self.broker.register(Claim(ALICE, (AWAY,)), Sender()))
         moving.cancel()
         self.failureResultOf(moving, CancelledError)
+        self.assertEqual(self.locate().urls, (HOME,))
+
+    def test_a_broker_out_of_sockets_does_not_take_the_server_for_gone(self):
+        self.servers[HOME] = ConnectBindError(errno.EMFILE)
+        self.assertEqual(self.register(AWAY).status, 503)
+        self.wait(26 * 3600, step=3600)
         self.assertEqual(self.locate().urls, (HOME,))
 
     def test_registering_again_changes_the_kind_and_voids_no_token(self):
