@@ -6,9 +6,9 @@ from urllib.parse import quote
 
 import msgspec
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 from twisted.internet.task import deferLater
 
+from daemonkit.dialing import make_http
 from daemonkit.fetch import FetchError, Http, fetch, open_response, read_body, stream_body, within
 
 __all__ = ["OonidClient", "OonidError"]
@@ -34,14 +34,15 @@ class OonidClient:
 
     def __init__(
         self,
-        http: Http,
-        clock: IReactorTime,
+        reactor: Any,
         url: str = DEFAULT_URL,
         *,
+        http: Http = None,
         token: str | None = None,
         timeout: float = 120,
     ) -> None:
-        self._http, self._clock, self._url, self._timeout = http, clock, url.rstrip("/"), timeout
+        self._clock, self._url, self._timeout = reactor, url.rstrip("/"), timeout
+        self._http = http or make_http(reactor)
         self._headers = {"authorization": f"Bearer {token}"} if token else {}
 
     def version(self) -> Deferred[Json]:

@@ -68,7 +68,7 @@ async def test_rdsys_and_distributors_that_follow_it_by_onion(publish, reactor, 
         wait_for(lambda daemon=daemon: daemon.request("GET", "/healthz").json()["bridges"], 120)
     page = await fetch(http, reactor, "GET", f"{urls['rdsys-https']}/bridges?transport=obfs4")
     assert page.status == 200 and b"cert=" in page.body
-    advice = await MoatClient(http, reactor, urls["rdsys-moat"] + "/moat").defaults(["obfs4"])
+    advice = await MoatClient(reactor, urls["rdsys-moat"] + "/moat", http=http).defaults(["obfs4"])
     assert advice.settings[0].bridges.bridge_strings[0].startswith("obfs4 127.0.0.1:60")
 
 
@@ -79,10 +79,10 @@ async def test_oonid_wants_its_token_and_uploads_to_helpers_by_onion(publish, re
     options = ["--token-file", tmp_path / "token", "--bouncer", helpers.url, "--collector", collector]
     _, url = await publish("oonid", *options, "--allow-private")
     with pytest.raises(OonidError) as refusal:
-        await OonidClient(http, reactor, url).status()
+        await OonidClient(reactor, url, http=http).status()
     assert refusal.value.status == 401
 
-    client = OonidClient(http, reactor, url, token="secret")
+    client = OonidClient(reactor, url, http=http, token="secret")
     await client.start_test("http_invalid_request_line", collector=True)
     wait_for(lambda: b'service="measurement"} 1' in helpers.request("GET", "/prometheus").body, 120)
 

@@ -137,7 +137,7 @@ class OonidTestCase(SynchronousTestCase):
         settings = Settings(consent or Consent(LAB), **settings)
         self.control = Control(self.directory, settings, context, InlineDisk(), self.nettests)
         self.http = StubTreq(OonidApi(self.control, token=token, trusted_hops=trusted_hops).resource())
-        self.client = OonidClient(self.http, self.clock, OONID, token=token)
+        self.client = OonidClient(self.clock, OONID, http=self.http, token=token)
         for service in self.control.services:
             service.startService()
         self.settle()

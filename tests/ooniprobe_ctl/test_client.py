@@ -1,7 +1,5 @@
 """The treq client, against the real API and against servers that are not oonid."""
 
-import json
-
 from jsonschema import Draft202012Validator
 from treq.testing import StubTreq
 from twisted.web.resource import Resource
@@ -76,7 +74,7 @@ class ClientTests(OonidTestCase):
 
     def test_a_refusal_has_oonids_status_and_words(self):
         self.boot(token="right", trusted_hops=1)
-        stranger = OonidClient(self.http, self.clock, OONID, token="wrong")
+        stranger = OonidClient(self.clock, OONID, http=self.http, token="wrong")
         for call, status, words in (
             (stranger.decks(), 401, "Bearer token"),
             (self.client.stop_test("web_connectivity"), 400, "nettest is not running"),
@@ -89,16 +87,16 @@ class ClientTests(OonidTestCase):
 
     def test_a_server_that_is_not_oonid(self):
         for status, body, words in ((200, b"<html>", "not JSON"), (502, b"[]", "status 502")):
-            call = OonidClient(StubTreq(Impostor(status, body)), self.clock).decks()
+            call = OonidClient(self.clock, http=StubTreq(Impostor(status, body))).decks()
             self.assertIn(words, str(self.failureResultOf(call, FetchError).value))
 
     def test_a_download_that_is_cut_short_fails(self):
         received = []
-        client = OonidClient(StubTreq(Impostor(200, json.dumps({"a": 1}).encode() + b'\n{"b"')), self.clock)
+        client = OonidClient(self.clock, http=StubTreq(Impostor(200, b'{"a": 1}\n{"b"')))
         self.failureResultOf(client.measurements("r", "t", received.append), FetchError)
         self.assertEqual(received, [{"a": 1}])
 
     def test_silence_times_out(self):
-        call = OonidClient(StubTreq(Impostor(200, NOT_DONE_YET)), self.clock, timeout=7).decks()
+        call = OonidClient(self.clock, http=StubTreq(Impostor(200, NOT_DONE_YET)), timeout=7).decks()
         self.clock.advance(7)
         self.failureResultOf(call, FetchTimeout)

@@ -70,7 +70,8 @@ def main(arguments: list[str]) -> int:
     token = textfile.read_token(options.token_file) if options.token_file else None
 
     reactor: Any = import_module("twisted.internet.reactor")
-    client = OonidClient(make_http(reactor, tor_socks=options.tor_socks), reactor, options.url, token=token)
+    http = make_http(reactor, tor_socks=options.tor_socks)
+    client = OonidClient(reactor, options.url, http=http, token=token)
     command = {"run": _run, "list": _list, "show": _show, "update": _update}[options.command]
     try:
         return _complete(reactor, Deferred.fromCoroutine(command(client, options)))

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 
+from daemonkit.dialing import make_http
 from daemonkit.fetch import FetchError, Http, fetch
 from rdsys.distributors.moat.messages import Advice, MoatError, Problems, SettingsQuery
 
@@ -23,9 +23,10 @@ class MoatClient:
     """
 
     def __init__(
-        self, http: Http, clock: IReactorTime, url: str, *, shim_token: str = "", timeout: float = 30
+        self, reactor: Any, url: str, *, http: Http = None, shim_token: str = "", timeout: float = 30
     ) -> None:
-        self._http, self._clock, self._url, self._timeout = http, clock, url.rstrip("/"), timeout
+        self._clock, self._url, self._timeout = reactor, url.rstrip("/"), timeout
+        self._http = http or make_http(reactor)
         self._headers = {"content-type": "application/vnd.api+json"}
         if shim_token:
             self._headers["shim-token"] = shim_token

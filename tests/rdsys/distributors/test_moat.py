@@ -44,7 +44,7 @@ class MoatTests(support.PoolTestCase):
             self.clock, Policy(COUNTRIES, Advice((POOLED,)), geoip, [], dummies), pool, builtin
         )
         self.http = StubTreq(MoatApi(self.advisor, trusted_hops=1).resource())
-        self.client = MoatClient(self.http, self.clock, "http://moat/moat/")
+        self.client = MoatClient(self.clock, "http://moat/moat/", http=self.http)
 
     def exchange(self, path, body=None, address=NOWHERE, method="POST"):
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
@@ -130,7 +130,7 @@ class MoatTests(support.PoolTestCase):
     def test_without_a_shim_token_the_bridges_are_dummies(self):
         self.advisor.policy = replace(self.advisor.policy, shim_tokens=[b"one", b"two"])
         for token, expected in {"": "obfs4 dummy", "tw": "obfs4 dummy", "two": obfs4(1).line}.items():
-            client = MoatClient(self.http, self.clock, "http://moat/moat", shim_token=token)
+            client = MoatClient(self.clock, "http://moat/moat", http=self.http, shim_token=token)
             self.assertEqual(first_lines(self.successResultOf(client.settings("ru"))), {expected})
             self.assertIn(expected, first_lines(self.successResultOf(client.defaults())))
 
@@ -150,7 +150,7 @@ class MoatTests(support.PoolTestCase):
 
     def test_the_clients_errors(self):
         self.assertEqual(self.failureResultOf(self.client.settings(), MoatError).value.code, 406)
-        portal = MoatClient(StubTreq(CaptivePortal()), self.clock, "http://moat")
+        portal = MoatClient(self.clock, "http://moat", http=StubTreq(CaptivePortal()))
         self.failureResultOf(portal.settings(), FetchError)
 
     def test_metrics_count_requests_and_name_no_country(self):
