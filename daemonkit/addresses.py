@@ -1,6 +1,7 @@
-"""IP addresses as peers and operators write them."""
+"""IP addresses and URLs as peers and operators write them."""
 
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address
+from urllib.parse import SplitResult, urlsplit
 
 IPAddress = IPv4Address | IPv6Address
 
@@ -39,6 +40,15 @@ def split_host_port(text: str) -> tuple[str, int]:
     if ":" in host:
         raise ValueError("an IPv6 address needs brackets, as in [::1]:80")
     return host, int(port)
+
+
+def split_url(text: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
+    """None unless ``text`` has one of these schemes, a host, and a port that could be dialled."""
+    try:
+        parts = urlsplit(text)
+        return parts if parts.scheme in schemes and parts.hostname and parts.port != 0 else None
+    except ValueError:
+        return None
 
 
 def join_host_port(host: str, port: int) -> str:

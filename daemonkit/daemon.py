@@ -1,6 +1,7 @@
 """The top service of every daemon: its state directory, listeners, signals and shutdown."""
 
 import fcntl
+import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -126,6 +127,8 @@ class Daemon(MultiService):
     def startService(self) -> None:
         super().startService()
         self.reactor.callWhenRunning(self._announce)
+        # Or each full collection would walk every imported module, while requests wait.
+        self.reactor.callWhenRunning(gc.freeze)
 
     def _announce(self) -> None:
         for url in self.urls:

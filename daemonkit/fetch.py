@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urljoin
 
 from hyperlink import EncodedURL
 from OpenSSL import SSL
@@ -17,7 +18,11 @@ from twisted.web.http import PotentialDataLoss
 from twisted.web.http_headers import Headers
 from twisted.web.iweb import IResponse
 
-__all__ = ["FetchError", "FetchTimeout", "Reply"]
+from daemonkit.addresses import split_url
+
+__all__ = ["FetchError", "FetchTimeout"]
+
+MAX_REDIRECTS = 5
 
 # What `daemonkit.dialing.make_http` returns, any other treq HTTPClient, or a StubTreq.
 Http = Any
@@ -29,6 +34,14 @@ class FetchError(Exception):
 
 class FetchTimeout(FetchError):
     """The exchange did not end within its deadline."""
+
+
+class Refused(FetchError):
+    """The server answered, but not with success."""
+
+    def __init__(self, status: int) -> None:
+        super().__init__(f"it answered with status {status}")
+        self.status = status
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +73,38 @@ def fetch(
         return Reply(response.code, response.headers, await read_body(response, max_bytes))
 
     return within(clock, timeout, Deferred.fromCoroutine(exchange()))
+
+
+def download(
+    http: Http, clock: IReactorTime, url: str, *, timeout: float = 30, max_bytes: int = 2**20
+) -> Deferred[bytes]:
+    """A published file. It follows redirects, though never out of HTTPS, and fails with FetchError."""
+
+    async def follow(url: str) -> bytes:
+        for _ in range(MAX_REDIRECTS + 1):
+            response = await open_response(http, "GET", url)
+            if response.code == 200:
+                return await read_body(response, max_bytes)
+            stream_body(response, lambda data: None).addErrback(lambda failure: None).cancel()
+            locations = response.headers.getRawHeaders(b"location")
+            if response.code not in (301, 302, 303, 307, 308) or not locations:
+                raise Refused(response.code)
+            url = _redirected(url, locations[0].decode("latin-1"))
+        raise FetchError(f"it redirects more than {MAX_REDIRECTS} times")
+
+    return within(clock, timeout, Deferred.fromCoroutine(follow(url)))
+
+
+def _redirected(url: str, location: str) -> str:
+    try:
+        following = split_url(urljoin(url, location))
+    except ValueError:
+        following = None
+    if following is None:
+        raise FetchError("it redirects to an invalid URL")
+    if url[:6].lower() == "https:" and following.scheme != "https":
+        raise FetchError("it redirects from HTTPS to plain HTTP")
+    return following.geturl()
 
 
 def within(clock: IReactorTime, timeout: float, exchange: Deferred[Any]) -> Deferred[Any]:

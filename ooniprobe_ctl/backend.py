@@ -9,7 +9,7 @@ from twisted.internet.interfaces import IReactorTime
 
 from daemonkit.dialing import is_onion
 from daemonkit.errors import quoted
-from daemonkit.fetch import FetchError, Http, fetch
+from daemonkit.fetch import FetchError, Http, Refused, fetch
 from ooniprobe_ctl.nettests import Helper
 
 BOUNCER_SECONDS = 30
@@ -53,14 +53,6 @@ def base_url(text: str) -> str:
     if "?" in text or "#" in text:
         raise ValueError("expected a base URL, with no ? or #")
     return web_url(text).rstrip("/")
-
-
-class Refused(FetchError):
-    """The service answered, but not with success."""
-
-    def __init__(self, status: int) -> None:
-        super().__init__(f"it answered with status {status}")
-        self.status = status
 
 
 class _OpenedReport(msgspec.Struct):

@@ -6,18 +6,16 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
-from urllib.parse import urljoin, urlsplit
 
-from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.defer import DeferredLock
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
 from daemonkit import textfile
-from daemonkit.fetch import FetchError, Http, open_response, read_body, stream_body, within
+from daemonkit.fetch import FetchError, Http, Refused, download
 from daemonkit.files import sync_directory, write_atomically
 from daemonkit.geoip import GeoIP, tor_files
 from daemonkit.textfile import FileError
-from ooniprobe_ctl.backend import Refused, web_url
 from ooniprobe_ctl.disk import Disk
 from ooniprobe_ctl.urllists import list_lines
 
@@ -30,7 +28,6 @@ STARTER_LIST = Path(__file__).with_name("starter_urls.txt")
 LIST_SECONDS = 30
 GEOIP_SECONDS = 600
 MAX_GEOIP_BYTES = 128 * 2**20
-MAX_REDIRECTS = 5
 
 _LIKE_A_URL = re.compile(r"https?://|[\w-]+(\.[\w-]+)+(/|$)", re.IGNORECASE)
 _log = Logger()
@@ -163,9 +160,7 @@ class Resources:
         # A query may hold a licence key.
         shown = url.partition("?")[0]
         try:
-            content = await within(
-                self._clock, timeout, Deferred.fromCoroutine(self._download(url, max_bytes))
-            )
+            content = await download(self._http, self._clock, url, timeout=timeout, max_bytes=max_bytes)
         except FetchError as error:
             kind = _NotFound if isinstance(error, Refused) and error.status == 404 else UpdateFailed
             raise kind(f'couldn\'t fetch "{shown}": {error}') from None
@@ -174,28 +169,6 @@ class Resources:
             await self._disk.read(check, path)
         except (FileError, ValueError) as error:
             raise UpdateFailed(f'couldn\'t use "{shown}": {getattr(error, "cause", error)}') from None
-
-    async def _download(self, url: str, max_bytes: int) -> bytes:
-        for _ in range(MAX_REDIRECTS + 1):
-            response = await open_response(self._http, "GET", url)
-            if response.code == 200:
-                return await read_body(response, max_bytes)
-            stream_body(response, lambda data: None).addErrback(lambda failure: None).cancel()
-            locations = response.headers.getRawHeaders(b"location")
-            if response.code not in (301, 302, 303, 307, 308) or not locations:
-                raise Refused(response.code)
-            url = _redirected(url, locations[0].decode("latin-1"))
-        raise FetchError(f"it redirects more than {MAX_REDIRECTS} times")
-
-
-def _redirected(url: str, location: str) -> str:
-    try:
-        following = web_url(urljoin(url, location))
-    except ValueError:
-        raise FetchError("it redirects to an invalid URL") from None
-    if urlsplit(url).scheme == "https" != urlsplit(following).scheme:
-        raise FetchError("it redirects from HTTPS to plain HTTP")
-    return following
 
 
 def _check_list(path: Path) -> None:

@@ -1,6 +1,5 @@
 """``twistd oonid``."""
 
-import gc
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -144,8 +143,6 @@ def makeService(options: Options) -> Daemon:
         if options["token-file"]:
             _follow_token(daemon, options["token-file"], lambda token: setattr(api, "token", token))
         daemon.serve(api, DEFAULT_LISTENER)
-        # Otherwise each full collection walks every module too, and the API waits for it.
-        daemon.reactor.callWhenRunning(gc.freeze)
     return daemon
 
 

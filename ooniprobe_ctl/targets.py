@@ -13,8 +13,7 @@ from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
 from daemonkit.addresses import split_host_port
-from daemonkit.fetch import FetchError, fetch
-from ooniprobe_ctl.backend import Refused
+from daemonkit.fetch import FetchError, Refused, fetch
 from ooniprobe_ctl.location import Locator, source_address
 from ooniprobe_ctl.nettests import Context, INettest, check_arguments, measure
 from ooniprobe_ctl.nettests.bridge_reachability import BridgeLine

@@ -9,9 +9,9 @@ from twisted.internet.task import deferLater
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from daemonkit.fetch import FetchError, Http
+from daemonkit.fetch import FetchError, Http, Refused
 from daemonkit.textfile import FileError
-from ooniprobe_ctl.backend import Backend, Refused
+from ooniprobe_ctl.backend import Backend
 from ooniprobe_ctl.disk import Disk
 from ooniprobe_ctl.results.folder import with_report_id
 from ooniprobe_ctl.results.record import Receipt

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from hashlib import sha256
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import urlsplit
 
 from msgspec import Meta, Struct, field
 
-from daemonkit.addresses import join_host_port, parse_ip, split_host_port
+from daemonkit.addresses import join_host_port, parse_ip, split_host_port, split_url
 from daemonkit.errors import quoted
 from daemonkit.textfile import FileError
 from rdsys.configfiles import ConfigFiles, Name
@@ -217,13 +216,5 @@ def _check_addresses(config: BackendConfig) -> None:
                 f"*_endpoint_*: {quoted(path)} must be a path such as /status, for one route only"
             )
     for key in ("bridgestrap_endpoint", "onbasca_endpoint"):
-        if (url := getattr(config, key)) and not _is_http_url(url):
+        if (url := getattr(config, key)) and split_url(url) is None:
             raise ValueError(f"{key}: expected an http:// or https:// URL")
-
-
-def _is_http_url(url: str) -> bool:
-    try:
-        parts = urlsplit(url)
-        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
-    except ValueError:
-        return False

@@ -1,6 +1,5 @@
 """``twistd rdsys``."""
 
-import gc
 import sys
 
 from twisted.application.service import IService
@@ -55,7 +54,8 @@ def makeService(options: Options) -> IService:
         api = BackendApi.at_paths(config.paths)(backend, schedulers, trusted_hops=options["trusted-hops"])
         web = config.web_api
         daemon.serve(api, web.endpoint(DEFAULT_ADDRESS), cert=web.cert, key=web.key)
-        _keep_pauses_short()
+        # While a thread parses, the reactor waits this long for the GIL after each system call.
+        sys.setswitchinterval(0.0005)
     return daemon
 
 
@@ -80,10 +80,3 @@ def _tester(daemon: Daemon, config: BackendConfig, measure: Measure) -> ITester 
     return RemoteTester(
         make_http(daemon.reactor, tor_socks=daemon.options["tor-socks"]), daemon.reactor, url, token
     )
-
-
-def _keep_pauses_short() -> None:
-    # While a thread parses, the reactor waits this long for the GIL after each system call.
-    sys.setswitchinterval(0.0005)
-    # A full collection would otherwise walk every imported module, with the GIL held.
-    gc.freeze()

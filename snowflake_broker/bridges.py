@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import urlsplit
 
+from daemonkit.addresses import split_url
 from daemonkit.errors import quoted
 from daemonkit.textfile import FileError, parse_json, read_json, read_lines, trim
 from snowflake_broker.messages import DEFAULT_FINGERPRINT
@@ -30,18 +30,14 @@ class Bridge:
         fingerprint = "".join(fingerprint.split()).upper()
         if not _FINGERPRINT.fullmatch(fingerprint):
             raise ValueError("fingerprint must be 40 or 64 hexadecimal digits")
-        try:
-            parts = urlsplit(url)
-            host = parts.hostname if parts.port != 0 else None
-        except ValueError:
-            host = None
-        if not host or parts.scheme not in ("ws", "wss") or not re.fullmatch(r"[!-~]+", url):
+        parts = split_url(url, ("ws", "wss"))
+        if parts is None or not re.fullmatch(r"[!-~]+", url):
             raise ValueError(f"webSocketAddress must be a ws:// or wss:// URL, not {quoted(url)}")
         # Proxies compare the host with their pattern letter by letter.
         user, at, place = parts.netloc.rpartition("@")
         url = parts._replace(netloc=user + at + place.lower()).geturl()
         mark = _DEFAULT_MARK if fingerprint == DEFAULT_FINGERPRINT else ""
-        return cls(fingerprint, url, f"{mark}^{host}")
+        return cls(fingerprint, url, f"{mark}^{parts.hostname}")
 
 
 DEFAULT_BRIDGE = Bridge.at("wss://snowflake.torproject.net/")

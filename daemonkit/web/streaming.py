@@ -1,6 +1,6 @@
 """Large and slow replies, written no faster than the peer reads them."""
 
-from collections.abc import AsyncIterable, Iterable, Iterator
+from collections.abc import AsyncIterable, Iterable
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IPushProducer
@@ -60,8 +60,3 @@ async def send_chunks(request: Request, chunks: Iterable[bytes] | AsyncIterable[
         else:
             for chunk in chunks:
                 await output.send(chunk)
-
-
-def slices(data: bytes) -> Iterator[bytes]:
-    """``data`` in pieces, so that a slow reader does not make us hold a copy of all of it."""
-    return (data[start : start + CHUNK_BYTES] for start in range(0, len(data), CHUNK_BYTES))

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
-from urllib.parse import urlsplit
 
 import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
+from daemonkit.addresses import split_url
 from daemonkit.dialing import make_http
 from daemonkit.errors import quoted
 from daemonkit.fetch import FetchError, Http, Reply, fetch, within
@@ -29,12 +29,8 @@ ProviderRecord = dict[str, Any]
 
 def api_root(url: str) -> str:
     """The ``/routing/v1`` of a router, given with or without it. Raises ValueError."""
-    try:
-        parts = urlsplit(url.strip())
-        is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        is_valid = False
-    if not is_valid or parts.query or parts.fragment:
+    parts = split_url(url.strip())
+    if parts is None or parts.query or parts.fragment:
         raise ValueError("expected a router's URL, such as http://127.0.0.1:8190")
     if "@" in parts.netloc:
         raise ValueError("expected a router's URL with no user name or password")

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 from typing import Any
-from urllib.parse import urljoin
 
 import msgspec
 from twisted.application.service import Service
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
-from daemonkit.fetch import FetchError, Http, fetch
+from daemonkit.fetch import FetchError, Http, download
 from daemonkit.periodic import Periodic
 from daemonkit.textfile import FileError, decode, parse_json, read_json, trim
 from rdsys.distributors.cache import Cache
@@ -18,7 +17,6 @@ from rdsys.distributors.warmup import Warmup
 
 REFRESH_SECONDS = 3600
 RETRY_SECONDS = 60
-MAX_REDIRECTS = 3
 
 Lines = dict[str, list[str]]
 
@@ -102,25 +100,8 @@ class BuiltinBridges(Service):
         self.warmup.end()
 
     async def _download(self, url: str) -> Lines:
-        for _ in range(MAX_REDIRECTS + 1):
-            reply = await fetch(self._http, self._clock, "GET", url)
-            location = reply.header("location")
-            if reply.status == 200:
-                lines = _lines(parse_json(decode(reply.body), "the reply"), "the reply")
-                if not any(lines.values()):
-                    raise FetchError("the reply lists no bridge")
-                return lines
-            if not (300 <= reply.status < 400 and location):
-                raise FetchError(f"the server answered with status {reply.status}")
-            url = _redirected(url, location)
-        raise FetchError(f"more than {MAX_REDIRECTS} redirects")
-
-
-def _redirected(url: str, location: str) -> str:
-    try:
-        target = urljoin(url, location)
-    except ValueError:
-        raise FetchError("a redirect to a malformed URL") from None
-    if url.lower().startswith("https:") and not target.lower().startswith("https:"):
-        raise FetchError("a redirect away from HTTPS")
-    return target
+        body = await download(self._http, self._clock, url)
+        lines = _lines(parse_json(decode(body), "the reply"), "the reply")
+        if not any(lines.values()):
+            raise FetchError("the reply lists no bridge")
+        return lines
