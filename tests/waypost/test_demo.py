@@ -3,20 +3,21 @@
 import signal
 import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.daemons import BIN, request, run_waypost, wait_for
+from tests.support.daemons import BIN, request, wait_for
 from tests.support.needs import program
 from tests.support.network import require_isolation
 from waypost.cli import DAEMONS
 
+USUAL_PORTS = (7100, 7200, 7500, 8080, 8190, 8280, 8842, 8843)
+
 
 @contextmanager
 def demo(directory):
-    require_isolation()
     output = directory / "output"
     with output.open("w") as file:
         command = [BIN / "waypost", "demo", "--directory", "data"]
@@ -30,11 +31,16 @@ def demo(directory):
         process.wait(60)
 
 
-def test_every_daemon_starts_every_suggestion_works_and_ctrl_c_stops_them(tmp_path):
+@pytest.mark.parametrize("crowded", [False, True], ids=["usual ports", "crowded"])
+def test_every_daemon_starts_every_suggestion_works_and_ctrl_c_stops_them(tmp_path, crowded):
     program("curl")
-    with demo(tmp_path) as (process, lines):
+    require_isolation()
+    with ExitStack() as stack:
+        for port in USUAL_PORTS if crowded else ():
+            stack.enter_context(socket.create_server(("127.0.0.1", port)))
+        process, lines = stack.enter_context(demo(tmp_path))
         urls = {line.split()[0]: line.split()[-1] for line in lines if line[:1].strip() and "http://" in line}
-        assert set(DAEMONS) <= set(urls)
+        assert [urlsplit(urls[name]).port in USUAL_PORTS for name in DAEMONS] == [not crowded] * len(DAEMONS)
         for name in DAEMONS:
             assert request("GET", urls[name] + "/openapi.json").json()["openapi"].startswith("3.")
         suggestions = [line.strip() for line in lines if line.startswith("    ")]
@@ -50,16 +56,6 @@ def test_every_daemon_starts_every_suggestion_works_and_ctrl_c_stops_them(tmp_pa
             socket.create_connection(("127.0.0.1", urlsplit(url).port))
     for log in (tmp_path / "data").glob("*.log"):
         assert "Traceback" not in log.read_text(), log.read_text()
-
-
-def test_a_port_in_use_is_named_in_one_line():
-    require_isolation()
-    with socket.create_server(("127.0.0.1", 8080)):
-        result = run_waypost("demo")
-    assert result.returncode == 1
-    assert result.stderr == (
-        "waypost demo: snowflake-broker needs 127.0.0.1:8080, which another program is using\n"
-    )
 
 
 def test_twistd_finds_every_plugin(tmp_path):

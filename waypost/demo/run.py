@@ -3,7 +3,6 @@
 import argparse
 import http.client
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -28,9 +27,6 @@ class _Running:
         self._log = directory / f"{exhibit.name.replace(' ', '-')}.log"
         address = urlsplit(exhibit.url)
         self._address = address.hostname or "", address.port or 80
-        with socket.socket() as probe:
-            if probe.connect_ex(self._address) == 0:
-                raise UserError(f"{exhibit.name} needs {address.netloc}, which another program is using")
         with self._log.open("wb") as log:
             command = [sys.executable, *exhibit.arguments]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
