@@ -1,8 +1,11 @@
 """Errors whose message is written for the person who reads it."""
 
+import errno
 from collections.abc import Mapping
 
 __all__ = ["HttpError", "UserError"]
+
+_SHORTAGES = {errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.ENOSPC}
 
 
 class UserError(Exception):
@@ -17,6 +20,11 @@ class HttpError(Exception):
         self.status = status
         self.message = message
         self.headers = headers or {}
+
+
+def shortage(error: object) -> str | None:
+    """What the machine has run out of, if that is the error's cause."""
+    return error.strerror if isinstance(error, OSError) and error.errno in _SHORTAGES else None
 
 
 def quoted(text: object, limit: int = 60) -> str:

@@ -11,7 +11,7 @@ from twisted.logger import ILogObserver, LogEvent, globalLogPublisher
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from daemonkit.errors import HttpError, UserError
+from daemonkit.errors import HttpError, UserError, shortage
 
 _CONNECTION_LABEL = re.compile(r",.*")
 _TWISTED_PEER_FIELDS = ("address", "peer")
@@ -53,9 +53,12 @@ class Scrubber:
         heading = "Unhandled error" if "log_text" in event else event.get("log_format") or "Error"
         for key in ("log_failure", "failure", "log_text", "log_flattened", "debugInfo"):
             event.pop(key, None)
-        event["log_format"] = heading.replace("{debugInfo}", "") + "\n{safe_traceback}"
-        event["safe_traceback"] = (
-            f"Traceback (most recent call last):\n{frames}{type(error).__name__}{detail}"
+        event["log_format"] = heading.replace("{debugInfo}", "") + "{safe_failure}"
+        # A shortage is no bug, so its frames would only be noise.
+        event["safe_failure"] = (
+            f" ({cause})"
+            if (cause := shortage(error))
+            else f"\nTraceback (most recent call last):\n{frames}{type(error).__name__}{detail}"
         )
 
 

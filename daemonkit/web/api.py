@@ -1,6 +1,5 @@
 """The base of every Klein API: common routes, body limits, and the one place where errors become replies."""
 
-import errno
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -18,7 +17,7 @@ from twisted.web.resource import IResource, Resource
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
 from daemonkit import VERSION
-from daemonkit.errors import HttpError
+from daemonkit.errors import HttpError, shortage
 from daemonkit.web.peers import Peers
 from daemonkit.web.request import Request
 
@@ -26,7 +25,6 @@ JSON = b"application/json"
 TEXT = b"text/plain; charset=utf-8"
 HTML = b"text/html; charset=utf-8"
 
-_SHORTAGES = {errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC}
 _log = Logger()
 _Body = TypeVar("_Body")
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
@@ -116,8 +114,8 @@ def _as_http_error(failure: Failure) -> HttpError:
         return NoRoute(error)
     if isinstance(error, CancelledError):
         return HttpError(503, "the request was cancelled")
-    if isinstance(error, OSError) and error.errno in _SHORTAGES:
-        return HttpError(503, f"the server is short of resources: {error.strerror}", {b"retry-after": b"5"})
+    if cause := shortage(error):
+        return HttpError(503, f"the server is short of resources: {cause}", {b"retry-after": b"5"})
     _log.failure("A handler failed", failure)
     return HttpError(500, "internal error")
 

@@ -157,5 +157,8 @@ class _Factory(ServerFactory):
         self._channel = StockChannel if stock else LeanChannel
         self._onion = onion
 
+    def logPrefix(self) -> str:
+        return "HTTP"
+
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return self._channel(self._server, OnionVisitor(None) if self._onion else addr)

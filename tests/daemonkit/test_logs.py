@@ -1,3 +1,5 @@
+import errno
+
 from twisted.logger import Logger, eventAsText
 from twisted.python.failure import Failure
 
@@ -30,3 +32,8 @@ def test_twisted_names_no_peer():
         log.info("Timing out {peer}", peer="192.0.2.1", log_system="HTTPChannel,7,192.0.2.1")
 
     assert "[HTTPChannel] Timing out [scrubbed]" in logged(emit, "twisted.web.http")
+
+
+def test_a_shortage_is_one_line():
+    failure = Failure(OSError(errno.EMFILE, "Too many open files", "/secret"))
+    assert logged(lambda log: log.failure("It failed", failure)).endswith("] It failed (Too many open files)")
