@@ -76,10 +76,8 @@ def _concurrency_figures(urls: list[str], together: _Outcome, in_turn: _Outcome)
     yield Figure("verdicts that are wrong, or differ from one at a time", wrong + changed, must=0)
     yield Figure("CPU for each URL", 1000 * together.cpu_seconds / len(urls), "ms")
     yield Figure("API latency meanwhile, median", 1000 * latencies[len(latencies) // 2], "ms")
-    yield Figure(
-        "API latency meanwhile, 99th percentile", 1000 * latencies[len(latencies) * 99 // 100], "ms", must=50
-    )
-    yield Figure("API latency meanwhile, worst", 1000 * latencies[-1], "ms", aim=50)
+    yield Figure("API latency meanwhile, 99th percentile", 1000 * latencies[len(latencies) * 99 // 100], "ms")
+    yield Figure("API latency meanwhile, worst", 1000 * latencies[-1], "ms", must=50)
 
 
 def _serving_figures(oonid: Server, result: str) -> Iterator[Figure]:

@@ -34,6 +34,7 @@ class Session:
         began = clock.seconds()
         keys = await measure(task.nettest, self.context, target, task.arguments)
         envelope = self._envelope(task, target, began, max(0.0, clock.seconds() - began))
+        await self.context.turn()
         try:
             return self._sealed(task, envelope, keys)
         except (TypeError, ValueError, RecursionError):

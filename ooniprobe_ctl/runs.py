@@ -6,10 +6,9 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from twisted.application.service import Service
-from twisted.internet.defer import CancelledError, Deferred, DeferredList, DeferredLock, gatherResults
+from twisted.internet.defer import CancelledError, Deferred, DeferredList, gatherResults
 from twisted.internet.defer import TimeoutError as DeferredTimeout
 from twisted.internet.interfaces import IReactorTime
-from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
 from daemonkit.errors import UserError
@@ -92,9 +91,6 @@ class Runner(Service):
         self._clock, self._disk, self._station, self._store = clock, disk, station, store
         self._uploader, self._consent = uploader, consent
         self._concurrency, self._on_measured = concurrency, on_measured
-        # One measurement starts in each pass of the reactor. Those that start together also end
-        # together, and such a crowd would keep the API waiting.
-        self._turns = DeferredLock()
         self.active: dict[tuple[Kind, str], Run] = {}
 
     @property
@@ -194,7 +190,7 @@ class Runner(Service):
     ) -> None:
         try:
             for target in targets:
-                await run.interruptibly(self._turns.run(deferLater, self._clock, 0))
+                await run.interruptibly(session.context.turn())
                 await self._store.make_room()
                 if run.stopping:
                     return

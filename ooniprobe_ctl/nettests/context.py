@@ -6,6 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.task import deferLater
+
 from daemonkit.dialing import DEFAULT_TOR_SOCKS, make_http
 from daemonkit.fetch import Http
 from ooniprobe_ctl.nettests.net.tls import SYSTEM_TRUST, Trust
@@ -68,3 +71,14 @@ class Context:
     @cached_property
     def helper_http(self) -> Http:
         return self.http or make_http(self.reactor, tor_socks=self.tor.socks)
+
+    def turn(self) -> Deferred[Any]:
+        """Wait for a pass of the reactor of one's own, before work that takes a millisecond or more.
+
+        Measurements that start together also end together, and such a crowd would keep the API waiting.
+        """
+        return self._turns.run(deferLater, self.reactor, 0)
+
+    @cached_property
+    def _turns(self) -> DeferredLock:
+        return DeferredLock()

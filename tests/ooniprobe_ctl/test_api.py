@@ -111,6 +111,7 @@ class DeckTests(OonidTestCase):
         started = self.post("/decks/mine/start")
         self.assertEqual((started["current_nettest"], started["time_started"]), ("web_connectivity", STARTED))
         self.web.release()
+        self.settle()
         running = {
             "status": "running",
             "percentage": 50,

@@ -55,10 +55,12 @@ class WebConnectivity(Nettest):
                 addresses = await recorder.lookup(url.host)
             except Failed as failed:
                 addresses, keys["dns_experiment_failure"] = [], failed.failure
+            await context.turn()
             controls = helpers_for(self, context, arguments)
             fetched, controlled = await together(
                 [_fetch(recorder, url, addresses), _ask(recorder, controls, url, addresses)]
             )
+        await context.turn()
         keys |= fetched | controlled | recorder.lists()
         if keys["control"]:
             _complete_from_control(context, keys, target)
