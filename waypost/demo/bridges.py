@@ -35,13 +35,15 @@ def prepare(directory: Path) -> list[Exhibit]:
         exhibit(
             "rdsys",
             backend,
-            f"curl 'http://{backend}/status?id={fingerprints[1]}'",
+            f"curl -sS 'http://{backend}/status?id={fingerprints[1]}'",
             "waypost rdsys check "
             + shlex.join(["--config", config, "--state-dir", str(directory / "rdsys")]),
         ),
         exhibit("rdsys-https", https, f"curl -sS http://{https}/bridges | grep -o 'obfs4 [^<]*'"),
         exhibit(
-            "rdsys-moat", moat, f"""curl -d '{{"country": "ru"}}' http://{moat}/moat/circumvention/settings"""
+            "rdsys-moat",
+            moat,
+            f"""curl -sS -d '{{"country": "ru"}}' http://{moat}/moat/circumvention/settings""",
         ),
     ]
 
