@@ -2,11 +2,11 @@
 
 A cold load is the CPU time of a new process, imports included, up to its first answer, with an
 empty state directory. stem's is the CPU time to parse the same three files and look at the same
-fields, without its imports. Each is the best of three. GET /resources is the server's CPU time for
-one pool, once it has been asked before. Peak memory is the process's high-water mark after the load,
-the replies, and reloads in which a tenth of the bridges move. The stall is the slowest reply to
-/healthz, asked without a pause until every stream has its diff, so it also holds any wait for a
-free core.
+fields, without its imports. The two take turns, and each figure is the median of five rounds. GET
+/resources is the server's CPU time for one pool, once it has been asked before. Peak memory is the
+process's high-water mark after the load, the replies, and reloads in which a tenth of the bridges
+move. The stall is the slowest reply to /healthz, asked without a pause until every stream has its
+diff, so it also holds any wait for a free core.
 
 With a target, only GET /resources is measured, for the origin https, with the token in RDSYS_TOKEN.
 """
@@ -21,6 +21,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection, HTTPResponse
 from pathlib import Path
+from statistics import median
 
 import stem.descriptor
 
@@ -45,12 +46,12 @@ def run(settings: Settings) -> Iterator[Figure]:
     claim_descriptors(readers)
     directory = settings.scratch / "authority"
     files = make_bridges(directory, count)
-    rounds = range(settings.size(3, 1))
+    rounds = range(settings.size(5, 1))
     timings = [(_cold_seconds(settings, files), _stem_seconds(files)) for _ in rounds]
-    cold_seconds, stem_seconds = map(min, zip(*timings, strict=True))
+    cold_seconds, stem_seconds = map(median, zip(*timings, strict=True))
     yield Figure(f"cold load of {count:,} bridges", cold_seconds, "s")
     yield Figure("stem reading the same files", stem_seconds, "s")
-    yield Figure("cold load ÷ stem", cold_seconds / stem_seconds, must=0.5, aim=0.3)
+    yield Figure("cold load ÷ stem", median(ours / theirs for ours, theirs in timings), must=0.5, aim=0.3)
     with _backend(settings, files) as server:
         yield from _pool_reply(settings, server)
         stalls = [
@@ -62,7 +63,7 @@ def run(settings: Settings) -> Iterator[Figure]:
         yield Figure(f"longest stall in a reload, with {readers:,} streams", crowded * 1000, "ms", must=50)
         yield Figure(f"peak memory with {readers:,} streams", server.peak_bytes() / 1e6, "MB")
     make_bridges(directory, 5 * count)
-    ratio = min(_cold_seconds(settings, files) for _ in rounds) / cold_seconds
+    ratio = median(_cold_seconds(settings, files) for _ in rounds) / cold_seconds
     yield Figure(f"cold load at {5 * count:,} bridges ÷ at {count:,}", ratio, must=6, aim=5)
     with _backend(settings, make_bridges(directory, 20)) as server:
         yield from _fan_out(server, readers)

@@ -41,12 +41,12 @@ def prepare(directory: Path) -> list[Exhibit]:
             "ooni-helpers",
             _daemon("ooni-helpers", directory, helpers, open_dns),
             f"http://{helpers}",
-            [f"curl http://{helpers}/api/v1/test-helpers"],
+            [f"curl -sS http://{helpers}/api/v1/test-helpers"],
         ),
         Exhibit(
             "oonid",
             [*_daemon("oonid", directory, oonid, censored_dns), *lab],
             f"http://{oonid}",
-            [f"waypost probe run demo --url http://{oonid}", f"curl http://{oonid}/results"],
+            [f"waypost probe run demo --url http://{oonid}", f"curl -sS http://{oonid}/results"],
         ),
     ]
