@@ -18,15 +18,18 @@ def parse_ip(text: str) -> IPAddress | None:
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address
 
 
+def final_destination(address: IPAddress) -> IPAddress:
+    """A gateway carries a NAT64 or 6to4 address on to the IPv4 address inside it."""
+    if not isinstance(address, IPv6Address):
+        return address
+    return IPv4Address(address.packed[12:]) if address in _NAT64 else address.sixtofour or address
+
+
 def is_public(address: IPAddress) -> bool:
     """Whether the whole internet can route to this one host."""
-    if isinstance(address, IPv6Address):
-        # A gateway carries these on to the IPv4 address inside them.
-        inner = IPv4Address(address.packed[12:]) if address in _NAT64 else address.sixtofour
-        if inner is not None:
-            return is_public(inner)
-        if address not in _GLOBAL_UNICAST:
-            return False
+    address = final_destination(address)
+    if isinstance(address, IPv6Address) and address not in _GLOBAL_UNICAST:
+        return False
     return address.is_global and not address.is_multicast
 
 

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 
 __all__ = ["HttpError", "UserError"]
 
-_SHORTAGES = {errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.ENOSPC}
+# When making a connection fails with one of these, the fault is ours and not the peer's.
+SOCKET_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_SHORTAGES = {*SOCKET_SHORTAGES, errno.EDQUOT, errno.ENOSPC}
 
 
 class UserError(Exception):

@@ -1,26 +1,21 @@
 """Asking a URL for its id, without becoming a way into the broker's network."""
 
-import errno
 from collections.abc import Iterable
-from ipaddress import IPv4Address, IPv6Address, ip_network
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from twisted.internet.defer import CancelledError, Deferred, FirstError, gatherResults
 from twisted.internet.interfaces import IReactorTime
 
-from daemonkit.addresses import IPAddress
+from daemonkit.addresses import IPAddress, final_destination
 from daemonkit.dialing import ForbiddenAddress, is_onion
-from daemonkit.errors import HttpError
+from daemonkit.errors import SOCKET_SHORTAGES, HttpError
 from daemonkit.fetch import FetchError, Http, fetch
 from routing.invariant.messages import parse_id_reply, place
 
 TIMEOUT_SECONDS = 5
 ONION_TIMEOUT_SECONDS = 30
 MAX_REPLY_BYTES = 1024
-
-_NAT64 = ip_network("64:ff9b::/96")
-_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
 class CannotAsk(HttpError):
@@ -31,9 +26,7 @@ class CannotAsk(HttpError):
 
 
 def may_reach_private(address: IPAddress) -> bool:
-    if isinstance(address, IPv6Address):
-        # A gateway carries these on to the IPv4 address inside them.
-        address = IPv4Address(address.packed[12:]) if address in _NAT64 else address.sixtofour or address
+    address = final_destination(address)
     return not (address.is_link_local or address.is_multicast)
 
 
@@ -86,7 +79,7 @@ class Prober:
             problem = "its address is link-local, or private (which needs a local request or --allow-private)"
             return Answer(url, problem=problem, forbidden=True)
         except FetchError as error:
-            if getattr(error.__cause__, "osError", None) in _SHORTAGES:
+            if getattr(error.__cause__, "osError", None) in SOCKET_SHORTAGES:
                 raise CannotAsk from None
             return Answer(url, problem=str(error))
         if reply.status != 200:

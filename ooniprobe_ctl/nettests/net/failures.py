@@ -9,6 +9,8 @@ from twisted.internet.defer import Deferred, DeferredList, ensureDeferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
+from daemonkit.errors import SOCKET_SHORTAGES
+
 TIMEOUT = "generic_timeout_error"
 EOF = "eof_error"
 RESET = "connection_reset"
@@ -31,7 +33,7 @@ _BY_ERRNO = {
     errno.EADDRNOTAVAIL: "network_unreachable",
     errno.EAFNOSUPPORT: "network_unreachable",
     errno.ETIMEDOUT: "timed_out",
-    **dict.fromkeys((errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM), EXHAUSTED),
+    **dict.fromkeys(SOCKET_SHORTAGES, EXHAUSTED),
 }
 _WORDS = {
     TIMEOUT: "it timed out",
